@@ -1,0 +1,67 @@
+"""From the labels that a file uses to class numbers 0..k-1."""
+
+import math
+from array import array
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from ._rows import Row
+
+# Where a file holds one class alone, the conventions 0/1, -1/+1 and 1/2 agree on these.
+_LONE_CLASS = {-1.0: 0, 0.0: 0, 2.0: 1}
+
+
+class Labels:
+    """Collects the label of each row, and numbers the classes once all are known."""
+
+    def __init__(self, classes: Iterable[float] | None) -> None:
+        self._classes = None if classes is None else _number_given_classes(classes)
+        self._values = array("d")
+        self._has_plus_sign = False
+
+    def add(self, row: Row) -> None:
+        if self._classes is None and not row.label.is_integer():
+            raise ValueError(
+                f"the label {row.label_text} is not an integer, and regression targets cannot be "
+                "read. If it names a class, list all the labels in classes=."
+            )
+        if self._classes is not None and row.label not in self._classes:
+            raise ValueError(
+                f"the label {row.label_text} is not in classes={list(self._classes)}. "
+                "Correct the label, or add it to classes."
+            )
+        self._values.append(row.label)
+        self._has_plus_sign |= row.label_text.startswith("+")
+
+    def to_tensor(self, path: str) -> Tensor:
+        classes = self._classes or self._infer_classes(path)
+        return torch.tensor([classes[value] for value in self._values], dtype=torch.int64)
+
+    def _infer_classes(self, path: str) -> dict[float, int]:
+        found = sorted(set(self._values))
+        if len(found) > 1:
+            return {label: number for number, label in enumerate(found)}
+        (label,) = found
+        if label in _LONE_CLASS:
+            return {label: _LONE_CLASS[label]}
+        if label == 1 and self._has_plus_sign:
+            return {label: 1}
+        raise ValueError(
+            f"{path}: every row has the label {label:g}, so its class number depends on labels "
+            "that are not in this file. List all the labels, as in "
+            f"classes=({label - 1:g}, {label:g}) or classes=({label:g}, {label + 1:g})."
+        )
+
+
+def _number_given_classes(classes: Iterable[float]) -> dict[float, int]:
+    try:
+        labels = [] if isinstance(classes, str) else [float(label) for label in classes]
+    except (TypeError, ValueError):
+        labels = []
+    if not labels or len(set(labels)) < len(labels) or not all(map(math.isfinite, labels)):
+        raise ValueError(
+            f"classes must list distinct finite labels, such as (-1, 1); found {classes!r}."
+        )
+    return {label: number for number, label in enumerate(labels)}
