@@ -1,0 +1,35 @@
+"""The autograd and autocast state in which constraints are evaluated and steps are taken."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import TypeVar
+
+import torch
+
+T = TypeVar("T")
+
+_AUTOCAST_DEVICES = ("cpu", "cuda", "xpu", "mps")
+
+
+def plainly(action: Callable[[], T]) -> T:
+    """Run ``action`` with gradients, autocast and inference mode off, whatever the caller has on.
+
+    Autocast caches its copies of the weights, so under it a check after an update would see the
+    old point. The cache is cleared at the end too, for the caller's next forward pass.
+    """
+    recording = torch.is_grad_enabled()
+    try:
+        if not (torch._C._is_any_autocast_enabled() or torch.is_inference_mode_enabled()):
+            torch.set_grad_enabled(False)
+            return action()
+        with ExitStack() as stack:
+            stack.enter_context(torch.inference_mode(False))
+            stack.enter_context(torch.no_grad())
+            for device in filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES):
+                stack.enter_context(torch.autocast(device, enabled=False))
+            return action()
+    finally:
+        torch.set_grad_enabled(recording)
+        torch.clear_autocast_cache()

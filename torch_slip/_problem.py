@@ -1,0 +1,173 @@
+"""A list of constraints bound to parameters, and what can be asked of it as a whole."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._ranks import Ranks
+from ._shards import local
+from ._vector import WIDE, largest
+from .constraints._box import Bounds
+from .constraints._callable import Function, Negative, require_plain_callable
+from .constraints._protocol import Block, Constraint, Scope
+from .errors import ConstraintError
+
+AnyConstraint = Constraint | Callable[[], Tensor]
+Constraints = AnyConstraint | Iterable[AnyConstraint] | None
+
+
+def constraint_list(constraints: Constraints) -> list[AnyConstraint]:
+    """The user's constraints as a checked list. Nothing is evaluated."""
+    if constraints is None:
+        return []
+    if isinstance(constraints, int | float):
+        raise ConstraintError(
+            f"constraints is the number {constraints}. The second argument is the list of "
+            f"constraints: pass the learning rate as lr={constraints}."
+        )
+    single = isinstance(constraints, Tensor) or not isinstance(constraints, Iterable)
+    found: list[Any] = [constraints] if single else list(constraints)  # type: ignore[arg-type]
+    for index, constraint in enumerate(found):
+        if not isinstance(constraint, Constraint):
+            require_plain_callable(constraint, f"constraint {index}")
+    return found
+
+
+def parameter_list(params: Tensor | Iterable[Any]) -> list[Tensor]:
+    """The tensors in anything that an optimizer takes as ``params``, or in a single tensor."""
+    found: list[Tensor] = []
+    for item in [params] if isinstance(params, Tensor) else params:
+        if isinstance(item, Mapping):
+            found += parameter_list(item["params"])
+            continue
+        tensor = item[1] if isinstance(item, tuple) else item
+        if not (isinstance(tensor, Tensor) and tensor.is_floating_point() and tensor.is_leaf):
+            raise ValueError(
+                "params must hold real floating-point leaf tensors, such as model.parameters(), "
+                f"but one is {getattr(tensor, 'dtype', type(tensor).__name__)} or the result of "
+                "an operation."
+            )
+        found.append(tensor)
+    if not found:
+        raise ValueError("params is empty. If it was a generator, call model.parameters() again.")
+    return list(dict.fromkeys(found))
+
+
+def kind_of(constraint: AnyConstraint) -> str:
+    """The class of a built-in constraint, or "callable"."""
+    return type(constraint).__name__ if isinstance(constraint, Constraint) else "callable"
+
+
+def label_of(index: int, constraint: AnyConstraint) -> str:
+    """How messages name a constraint: by its place in the list, and its class or function."""
+    name = getattr(constraint, "__name__", type(constraint).__name__)
+    return f"constraint {index} ({name})"
+
+
+class Problem:
+    """The ``blocks`` of ``constraints`` on ``params``. Its methods expect gradients to be off.
+
+    ``movable`` defaults to the parameters that require a gradient.
+    """
+
+    def __init__(
+        self,
+        params: list[Tensor],
+        constraints: Sequence[AnyConstraint],
+        ranks: Ranks | None = None,
+        movable: list[Tensor] | None = None,
+    ) -> None:
+        self.params, self.constraints = params, list(constraints)
+        self.movable = [p for p in params if p.requires_grad] if movable is None else movable
+        self.ranks = ranks or Ranks(params[0].device, "independent")
+        scope = Scope(params, self.movable, self.ranks)
+        self._sets = [c if isinstance(c, Constraint) else Negative(c) for c in constraints]
+        self.groups = [
+            bound.bind(label_of(index, constraint), scope)
+            for index, (bound, constraint) in enumerate(zip(self._sets, constraints))
+        ]
+        """The blocks of each constraint."""
+        self.blocks = [block for group in self.groups for block in group]
+        self.functions = [block for block in self.blocks if isinstance(block, Function)]
+
+    def violated(self) -> list[Block]:
+        """The blocks that do not hold at the stored parameters, on any rank."""
+        if not self.blocks:
+            return []
+        flags = torch.stack([~block.holds().to(self.ranks.device) for block in self.blocks])
+        return [block for block, flag in zip(self.blocks, self.ranks.read(flags)) if flag]
+
+    def describe(self, blocks: Sequence[Block]) -> str:
+        """The names of ``blocks`` with their worst values, for a message."""
+        worst: dict[str, float] = {}
+        for block in blocks:
+            value = float(peak(block))
+            if not value <= worst.get(block.label, -math.inf):
+                worst[block.label] = value
+        shown = [f"{label} at {value:.4g}" for label, value in worst.items()]
+        return ", ".join(shown[:6]) + (f" and {len(shown) - 6} more" if len(shown) > 6 else "")
+
+    def write(self, params: Sequence[Tensor], point: Iterable[Tensor]) -> None:
+        """Store ``point`` in ``params``, with the elements that a box fixes exactly in place."""
+        for param, part in zip(params, point):
+            local(param).copy_(part)
+        for block in self.blocks:
+            if isinstance(block, Bounds):
+                block.pin()
+
+    def multipliers(self, shaped: Mapping[Block, Tensor]) -> list[Tensor]:
+        """One tensor for each constraint, from ``block.multipliers(rows)`` of the blocks.
+
+        A block that is missing from ``shaped`` has none: zeros.
+        """
+
+        def of(block: Block) -> Tensor:
+            if block in shaped:
+                return shaped[block]
+            device = block.value().device
+            return block.multipliers(torch.zeros(block.size, dtype=WIDE, device=device))
+
+        return [
+            bound.multipliers(group, [of(block) for block in group])
+            for bound, group in zip(self._sets, self.groups)
+        ]
+
+
+def peak(block: Block) -> Tensor:
+    """The largest row of ``block`` at the stored parameters; of an equality, in absolute value."""
+    if isinstance(block, Bounds):
+        return block.peak()
+    return largest(block.value().abs() if block.equality else block.value())
+
+
+@contextmanager
+def rollback(params: Sequence[Tensor]) -> Iterator[list[Tensor]]:
+    """Yield a copy of ``params``, and put it back bit for bit on any exception or interrupt."""
+    stored = [local(p) for p in params]
+    saved = [part.detach().clone() for part in stored]
+    try:
+        yield saved
+    except BaseException:
+        if stored:
+            with torch.no_grad():
+                torch._foreach_copy_(stored, saved)
+        raise
+
+
+def components(blocks: Sequence[Block]) -> list[list[Block]]:
+    """``blocks`` in groups that share no parameter. One that nothing moves stands alone."""
+    owner: dict[Tensor, list[Block]] = {}
+    groups: dict[int, list[Block]] = {}
+    for block in blocks:
+        joined = {id(owner[p]): owner[p] for p in block.params if p in owner}
+        group = [member for key in joined for member in groups.pop(key)] + [block]
+        groups[id(group)] = group
+        owner.update((p, group) for member in group for p in member.params)
+    order = {block: index for index, block in enumerate(blocks)}
+    return [sorted(group, key=order.__getitem__) for group in groups.values()]

@@ -1,0 +1,156 @@
+"""Sharded parameters (FSDP2): each process works on its own part and adds up partial sums."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from ._vector import WIDE
+from .errors import ConstraintError
+
+
+def is_distributed(tensor: Tensor) -> bool:
+    """Whether ``tensor`` is a ``DTensor``, told without importing that slow module."""
+    return hasattr(tensor, "_local_tensor")
+
+
+def local(tensor: Tensor) -> Tensor:
+    """The part of ``tensor`` that this process stores."""
+    return getattr(tensor, "_local_tensor", tensor)
+
+
+def local_like(tensor: Any, param: Any) -> Tensor:
+    """The part of ``tensor`` (a gradient, say) that matches this process's part of ``param``."""
+    if is_distributed(tensor):
+        if tensor.placements != param.placements:
+            tensor = tensor.redistribute(placements=param.placements)
+        return tensor.to_local()
+    return tensor
+
+
+def distributed_like(part: Tensor, param: Any) -> Tensor:
+    """``part`` laid out across the processes as ``param`` is."""
+    if not is_distributed(param):
+        return part
+    from torch.distributed.tensor import DTensor
+
+    mesh, placements = param.device_mesh, param.placements
+    return DTensor.from_local(part, mesh, placements, shape=param.shape, stride=param.stride())
+
+
+@dataclass(frozen=True)
+class Shards:
+    """The processes that share some tensors between them; none, for ordinary tensors."""
+
+    group: Any = None
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        """The sum of every process's ``tensor``."""
+        return tensor if self.group is None else self._reduce(tensor, dist.ReduceOp.SUM)
+
+    def max(self, tensor: Tensor) -> Tensor:
+        """The elementwise maximum of every process's ``tensor``, with NaN counted as infinite."""
+        if self.group is None:
+            return tensor
+        return self._reduce(tensor.nan_to_num(math.inf, math.inf, -math.inf), dist.ReduceOp.MAX)
+
+    def _reduce(self, tensor: Tensor, op: Any) -> Tensor:
+        total = tensor.detach().clone(memory_format=torch.contiguous_format)
+        dist.all_reduce(total, op, self.group)
+        return total
+
+
+def _split(tensor: Any) -> tuple[int, int] | None:
+    """The mesh dimension and the tensor dimension along which ``tensor`` is sharded."""
+    if not is_distributed(tensor):
+        return None
+    cuts = [(axis, p) for axis, p in enumerate(tensor.placements) if not p.is_replicate()]
+    if len(cuts) > 1 or any(type(p).__name__ != "Shard" for _, p in cuts):
+        raise ConstraintError(
+            f"A constrained parameter has the placements {tensor.placements}, but only one Shard "
+            "dimension is supported, as fully_shard makes. Leave it out of tensor parallelism."
+        )
+    return (cuts[0][0], cuts[0][1].dim) if cuts else None
+
+
+def shards_of(tensors: Sequence[Any], label: str) -> Shards:
+    """The processes over which all of ``tensors``, read by constraint ``label``, are sharded."""
+    groups = {t.device_mesh.get_group(cut[0]) if (cut := _split(t)) else None for t in tensors}
+    if len(groups) > 1:
+        raise ConstraintError(
+            f"{label} joins sharded tensors with unsharded or differently sharded ones. Shard "
+            "them all on one mesh, and build the constraint after calling fully_shard."
+        )
+    return Shards(*groups)
+
+
+def window(tensor: Any) -> tuple[int, int, int] | None:
+    """The (dimension, start, length) of this process's part of ``tensor``, if it is sharded."""
+    cut = _split(tensor)
+    if cut is None:
+        return None
+    axis, dim = cut
+    size, mesh = tensor.shape[dim], tensor.device_mesh
+    start = min(size, -(-size // mesh.size(axis)) * mesh.get_local_rank(axis))
+    return dim, start, local(tensor).shape[dim]
+
+
+def own_part(whole: Tensor, param: Tensor) -> Tensor:
+    """What ``whole``, which broadcasts to ``param``, holds for this process's part of it."""
+    if is_distributed(whole):
+        return local_like(whole, param)
+    span = window(param)
+    if span is None or whole.dim() == 0:
+        return whole
+    return whole.expand(param.shape).narrow(*span)
+
+
+def fixed_noise(like: Tensor, seed: int) -> Tensor:
+    """Float64 Gaussian noise for this process's part of ``like``. The user's generator rests."""
+    part, span = local(like), window(like)
+    generator = torch.Generator().manual_seed(seed + (span[1] << 20 if span else 0))
+    return torch.randn(part.shape, generator=generator, device="cpu").to(part.device, WIDE)
+
+
+class Slices:
+    """One number for each slice of a tensor, which spans ``dims``. Every process has them all."""
+
+    def __init__(self, tensor: Tensor, dims: Sequence[int], shards: Shards) -> None:
+        self.dims, self._shards = tuple(dims), shards
+        self._kept = [1 if d in dims else size for d, size in enumerate(tensor.shape)]
+        self.count = math.prod(self._kept)
+        self.length = math.prod(tensor.shape[d] for d in dims)
+        span = window(tensor)
+        self._span = span if span and span[0] not in dims else None
+
+    def collect(self, part: Tensor) -> Tensor:
+        """The flat float64 totals, from this process's share of each."""
+        part = part.to(WIDE)
+        if self._span:
+            whole = part.new_zeros(self._kept)
+            own = whole.narrow(*self._span)
+            own.copy_(part.reshape(own.shape))
+            part = whole
+        return self._shards.sum(part.reshape(-1))
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        """The sum of each slice of this process's ``tensor`` and of the other shards."""
+        return self.collect(tensor.sum(self.dims, keepdim=True) if self.dims else tensor)
+
+    def max(self, tensor: Tensor) -> Tensor:
+        """The maximum of each slice, shaped to broadcast over this process's ``tensor``."""
+        top = tensor.amax(self.dims, keepdim=True) if tensor.numel() else None
+        if self._span:
+            return tensor if top is None else top
+        return self._shards.max(tensor.new_full(self._kept, -math.inf) if top is None else top)
+
+    def expand(self, rows: Tensor) -> Tensor:
+        """``rows`` shaped to broadcast over this process's part of the tensor."""
+        rows = rows.view(self._kept)
+        return rows.narrow(*self._span) if self._span else rows

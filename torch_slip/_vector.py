@@ -1,0 +1,132 @@
+"""Algebra on lists of tensors, so that the parameters are never joined into one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+WIDE = torch.float64
+"""The dtype of constraint values, multipliers and every sum over a whole tensor."""
+
+# A CPU kernel adds a float32 tensor in a few long chains, and loses up to 1e-3 of a sum over
+# millions of elements. Pieces of these lengths, added in float64, keep that near 1e-7.
+_NORM_PIECE = 512
+_DOT_PIECE = 1 << 16
+
+
+def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The dtype of moments and arithmetic for parameters stored as ``dtype``."""
+    return dtype if dtype is WIDE else torch.float32
+
+
+def rounding(dtype: torch.dtype) -> float:
+    """The relative error allowed for in a value computed from numbers of ``dtype``.
+
+    A half-precision sum is accumulated in float32 and rounded once, so it needs fewer ulps.
+    """
+    return torch.finfo(dtype).eps * (4.0 if dtype.itemsize >= 4 else 0.5)
+
+
+def norm_pieces(tensors: Iterable[Tensor]) -> list[Tensor]:
+    """The elements of ``tensors`` as matrices with short rows; views, where the layout allows."""
+    pieces = []
+    for tensor in tensors:
+        if not tensor.is_contiguous():
+            tensor = tensor.permute(tensor.dim_order())
+        flat = tensor.reshape(-1)
+        whole = len(flat) - len(flat) % _NORM_PIECE
+        if whole:
+            pieces.append(flat[:whole].view(-1, _NORM_PIECE))
+        if whole < len(flat) or not whole:
+            pieces.append(flat[whole:].view(1, len(flat) - whole))
+    return pieces
+
+
+def square_sum(pieces: Sequence[Tensor]) -> Tensor:
+    """The sum of squares of ``norm_pieces``, in float64 with shape (1,)."""
+    norm = torch.linalg.vector_norm
+    norms = [norm(p, 2, 1, dtype=None if p.itemsize >= 4 else torch.float32) for p in pieces]
+    return norm(torch.cat(norms), 2, 0, True, dtype=WIDE).square()
+
+
+def dot_terms(left: Iterable[Tensor], right: Iterable[Tensor]) -> list[Tensor]:
+    """Scalars that add up to the inner product of two lists of tensors."""
+    terms = []
+    for a, b in zip(left, right):
+        if a.dtype is not b.dtype:
+            a, b = a.to(WIDE), b.to(WIDE)
+        a, b = a.reshape(-1), b.reshape(-1)
+        if a.numel() <= _DOT_PIECE or a.dtype is WIDE or not a.is_cpu:
+            terms.append(a.dot(b))
+        else:
+            terms.extend(map(torch.dot, a.split(_DOT_PIECE), b.split(_DOT_PIECE)))
+    return terms
+
+
+def dot(left: Iterable[Tensor], right: Iterable[Tensor]) -> Tensor:
+    """The inner product of two lists of tensors, as a float64 scalar on their device."""
+    terms = dot_terms(left, right)
+    return terms[0].to(WIDE) if len(terms) == 1 else torch.stack(terms).sum(dtype=WIDE)
+
+
+def largest(tensor: Tensor) -> Tensor:
+    """The largest element, NaN if there is one, and -inf for an empty tensor."""
+    return tensor.amax() if tensor.numel() else tensor.new_full((), -torch.inf)
+
+
+class Vector(Sequence[Tensor]):
+    """A point or a direction with one tensor per parameter, and elementwise arithmetic.
+
+    The other operand is a vector of the same layout, a number, or a tensor with one element.
+    """
+
+    __slots__ = ("parts",)
+
+    def __init__(self, parts: Iterable[Tensor]) -> None:
+        self.parts = list(parts)
+
+    def __len__(self) -> int:
+        return len(self.parts)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.parts[index]
+
+    def __iter__(self) -> Any:
+        return iter(self.parts)
+
+    def _combine(self, each: Any, together: Any, other: Vector | Tensor | float) -> Vector:
+        if len(self.parts) == 1:
+            return Vector([each(self.parts[0], other[0] if isinstance(other, Vector) else other)])
+        if isinstance(other, Tensor):
+            return Vector(together(self.parts, [other.reshape(())] * len(self.parts)))
+        return Vector(together(self.parts, other.parts if isinstance(other, Vector) else other))
+
+    def __add__(self, other: Vector | Tensor | float) -> Vector:
+        return self._combine(torch.add, torch._foreach_add, other)
+
+    def __sub__(self, other: Vector | Tensor | float) -> Vector:
+        return self._combine(torch.sub, torch._foreach_sub, other)
+
+    def __mul__(self, other: Vector | Tensor | float) -> Vector:
+        return self._combine(torch.mul, torch._foreach_mul, other)
+
+    def __truediv__(self, other: Vector | Tensor | float) -> Vector:
+        return self._combine(torch.div, torch._foreach_div, other)
+
+    def __neg__(self) -> Vector:
+        return self * -1.0
+
+    def map(self, function: Callable[..., Tensor], *others: Iterable[Any]) -> Vector:
+        """Apply ``function`` to each tensor, with the matching items of ``others``."""
+        return Vector(map(function, self.parts, *others))
+
+    def dot(self, other: Iterable[Tensor]) -> Tensor:
+        """The inner product over the elements that this process holds."""
+        return dot(self.parts, other)
+
+    def max(self) -> Tensor:
+        """The largest element that this process holds."""
+        return torch.stack([largest(part) for part in self.parts]).amax()

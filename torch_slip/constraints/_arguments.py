@@ -1,0 +1,128 @@
+"""Checks on the arguments of the built-in constraints."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._vector import WIDE
+from ..errors import ConstraintError
+
+Bound = float | Tensor | None
+
+
+def one_tensor(tensor: Any, owner: str) -> Tensor:
+    """``tensor``, if it is a real floating-point tensor."""
+    if not isinstance(tensor, Tensor):
+        raise ConstraintError(
+            f"{owner} needs a parameter tensor, but got {type(tensor).__name__}. "
+            "Pass a tensor such as layer.weight."
+        )
+    if not tensor.is_floating_point():
+        raise ConstraintError(f"{owner} needs real floating-point tensors, not {tensor.dtype}.")
+    return tensor
+
+
+def tensor_list(tensors: Tensor | Iterable[Tensor], owner: str) -> list[Tensor]:
+    """One tensor or an iterable of tensors, as a list that is not empty."""
+    given = tensors if isinstance(tensors, Iterable) and not torch.is_tensor(tensors) else [tensors]
+    found = [one_tensor(tensor, owner) for tensor in given]
+    if not found:
+        raise ConstraintError(
+            f"{owner} got no tensors. A generator can be read only once: call "
+            "model.parameters() again."
+        )
+    return found
+
+
+def positive(number: Any, name: str, owner: str) -> float:
+    """``number`` as a float, if it is finite and above zero."""
+    try:
+        value = float(number)
+    except (TypeError, ValueError, RuntimeError):
+        value = math.nan
+    if not 0 < value < math.inf:
+        raise ConstraintError(f"{owner} needs a finite {name} above 0, but got {number!r}.")
+    return value
+
+
+def dimension(dim: int, tensor: Tensor, owner: str) -> int:
+    """``dim`` counted from the front of ``tensor``."""
+    if not isinstance(dim, int) or not -tensor.dim() <= dim < tensor.dim():
+        raise ConstraintError(
+            f"{owner} got dim={dim!r} for a tensor of shape {tuple(tensor.shape)}. "
+            "Choose one of its dimensions."
+        )
+    return dim % tensor.dim()
+
+
+def constant(value: Any, name: str, owner: str) -> Tensor:
+    """A number, a nested list, an array or a tensor, as a tensor outside autograd."""
+    try:
+        if not hasattr(value, "dtype"):
+            return torch.tensor(value, dtype=WIDE)
+        tensor = torch.as_tensor(value).detach()
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ConstraintError(
+            f"{owner} needs {name} as numbers or a tensor, but got {type(value).__name__}."
+        ) from error
+    return tensor if tensor.is_floating_point() else tensor.to(WIDE)
+
+
+def require_broadcast(value: Tensor, shape: torch.Size, name: str, owner: str) -> None:
+    """Refuse a ``value`` that does not broadcast to ``shape``."""
+    pairs = zip(reversed(value.shape), reversed(shape))
+    if value.dim() > len(shape) or any(given not in (1, needed) for given, needed in pairs):
+        raise ConstraintError(
+            f"{owner} has {name} of shape {tuple(value.shape)}, which does not broadcast to "
+            f"{tuple(shape)}. Give a number or a tensor of a matching shape."
+        )
+
+
+def interval(lower: Bound, upper: Bound, owner: str) -> tuple[Tensor, Tensor]:
+    """Both bounds as tensors, infinite where absent, with lower <= upper."""
+    if lower is None and upper is None:
+        raise ConstraintError(f"{owner} has no bound. Give lower, upper or both.")
+    low = constant(-math.inf if lower is None else lower, "lower", owner)
+    high = constant(math.inf if upper is None else upper, "upper", owner)
+    try:
+        torch.broadcast_shapes(low.shape, high.shape)
+    except RuntimeError as error:
+        raise ConstraintError(
+            f"{owner} has bounds of shapes {tuple(low.shape)} and {tuple(high.shape)}, which do "
+            "not broadcast. Give them matching shapes."
+        ) from error
+    if not ((low <= high).all() and (low < math.inf).all() and (high > -math.inf).all()):
+        raise ConstraintError(
+            f"{owner} is empty: it needs lower <= upper everywhere, with no NaN, but got "
+            f"lower={lower} and upper={upper}. Correct the bounds."
+        )
+    return low, high
+
+
+def stamp_of(*values: Any) -> Hashable:
+    """A value that changes when one of ``values`` is replaced or edited in place."""
+    return tuple(map(_stamp, values))
+
+
+def _stamp(value: Any) -> Hashable:
+    if value is None or isinstance(value, int | float):
+        return value
+    return _Identity(value), getattr(value, "_version", None)
+
+
+class _Identity:
+    """Compares by identity, and keeps the object alive so that its id is not used again."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and other.value is self.value
+
+    def __hash__(self) -> int:
+        return id(self.value)

@@ -1,0 +1,234 @@
+"""The Jacobian of a callable: gradients for a few outputs, and products alone for many."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._shards import (
+    Shards,
+    distributed_like,
+    fixed_noise,
+    is_distributed,
+    local,
+    local_like,
+    shards_of,
+)
+from .._vector import WIDE, dot, rounding
+from ._dense import GradientLinear, MatrixLinear
+from ._protocol import Linear, Scope
+
+FEW_OUTPUTS = 8
+_MOST_DENSE_OUTPUTS = 256
+_MOST_DENSE_ENTRIES = 1 << 20
+_PROBES = 6
+
+
+class Sides:
+    """The rows that bounds make of an output f: lower − f, then f − upper, where finite."""
+
+    def __init__(self, output: Tensor, bounds: tuple[Tensor, Tensor] | None) -> None:
+        self.shape, self.outputs = output.shape, output.numel()
+        self.size, self.plain = self.outputs, bounds is None
+        self.width: Tensor | None = None
+        self.offset_size: Tensor | float = 0.0
+        if bounds is not None:
+            lower, upper = (b.to(output.device, WIDE).expand(self.shape).flatten() for b in bounds)
+            offsets = torch.cat([lower, -upper])
+            self._place = offsets.isfinite().nonzero().squeeze(1)
+            self._index, self._offset = self._place % self.outputs, offsets[self._place]
+            self._sign = (self._place >= self.outputs).to(WIDE) * 2 - 1
+            self._present = [bool(b.isfinite().any()) for b in (lower, upper)]
+            self.size, self.offset_size = len(self._place), self._offset.abs()
+            self.width = (upper - lower)[self._index]
+
+    @cached_property
+    def pairs(self) -> list[tuple[int, float]]:
+        """The output and the sign of each row."""
+        if self.plain:
+            return [(j, 1.0) for j in range(self.outputs)]
+        return list(zip(self._index.tolist(), self._sign.tolist()))
+
+    def value(self, output: Tensor) -> Tensor:
+        """The rows' values."""
+        flat = output.detach().reshape(-1).to(WIDE, copy=True)
+        return flat if self.plain else self._offset.addcmul(flat[self._index], self._sign)
+
+    def forward(self, change: Tensor) -> Tensor:
+        """The change of each row, from that of each output; further dimensions go along."""
+        if self.plain:
+            return change
+        return change[self._index] * self._sign.view(-1, *[1] * (change.dim() - 1))
+
+    def backward(self, rows: Tensor) -> Tensor:
+        """The transpose of ``forward``."""
+        if self.plain:
+            return rows
+        return rows.new_zeros(self.outputs).index_add_(0, self._index, rows * self._sign)
+
+    def unpack(self, rows: Tensor) -> Tensor:
+        """``rows`` in the output's shape, with lower and upper stacked first if both exist."""
+        if self.plain:
+            return rows.view(self.shape)
+        both = rows.new_zeros(2 * self.outputs).index_copy_(0, self._place, rows)
+        both, (lower, upper) = both.view(2, *self.shape), self._present
+        return both if lower == upper else both[int(upper)]
+
+
+class Derivatives:
+    """Differentiates one callable, and remembers which of autograd's modes work on it."""
+
+    def __init__(self, label: str, scope: Scope, sides: Sides) -> None:
+        self.label, self.ranks, self.sides = label, scope.ranks, sides
+        self._movable = scope.movable
+        self._batched = not any(map(is_distributed, scope.movable))
+        self._twice_differentiable: bool | None = None
+        self._reached: list[bool] = []
+        self.params: list[Tensor] = []
+        self.shards = Shards()
+
+    def of(self, output: Tensor) -> Linear:
+        """The Jacobian of the rows made of ``output``, which carries its graph."""
+        value, count = self.sides.value(output), self.sides.outputs
+        if count == 1:
+            gradients = [self.averaged(self._select(self._backward(output, None, retain=False)))]
+            return GradientLinear(self.params, value, self.shards, gradients, self.sides.pairs)
+        flat = output.reshape(-1)
+        if count > FEW_OUTPUTS:
+            seed = torch.zeros_like(flat, requires_grad=True)
+            self._select(self._backward(flat, seed.detach()))
+            entries = count * sum(p.numel() for p in self.params)
+            if entries and (count > _MOST_DENSE_OUTPUTS or entries > _MOST_DENSE_ENTRIES):
+                products = self._products(value, flat, seed)
+                if products is not None:
+                    return products
+        stacks = self.averaged(self._select(self._jacobian(flat), count))
+        if count <= FEW_OUTPUTS:
+            gradients = [[stack[j] for stack in stacks] for j in range(count)]
+            return GradientLinear(self.params, value, self.shards, gradients, self.sides.pairs)
+        columns = [self.sides.forward(stack.reshape(count, -1).to(WIDE)) for stack in stacks]
+        return MatrixLinear(self.params, value, self.shards, columns)
+
+    def _products(self, value: Tensor, flat: Tensor, seed: Tensor) -> Linear | None:
+        """The Jacobian as products, unless the backward pass cannot be differentiated again."""
+        if self._twice_differentiable is None:
+            try:
+                works = _ProductLinear(self, value, flat, seed).is_consistent()
+            except RuntimeError:
+                works = False
+            self._twice_differentiable = not self.ranks.worst([float(not works)])[0]
+        return _ProductLinear(self, value, flat, seed) if self._twice_differentiable else None
+
+    def _backward(
+        self, output: Tensor, seed: Tensor | None, retain: bool = True
+    ) -> list[Tensor | None]:
+        """The gradient for each movable parameter; None where ``output`` does not read it."""
+
+        def run() -> list[Tensor | None]:
+            if not (output.requires_grad and self._movable):
+                return [None] * len(self._movable)
+            found = torch.autograd.grad(
+                output, self._movable, seed, retain_graph=retain, allow_unused=True
+            )
+            return [None if g is None else dense_part(g, p) for g, p in zip(found, self._movable)]
+
+        return self.ranks.together(run, self.label)
+
+    def _jacobian(self, flat: Tensor) -> list[Tensor | None]:
+        """The gradients of all outputs, stacked; in one batched pass where vmap can do that."""
+        units = torch.eye(len(flat), dtype=flat.dtype, device=flat.device)
+        if self._batched:
+            try:
+                found = torch.autograd.grad(
+                    flat, self._movable, units, True, allow_unused=True, is_grads_batched=True
+                )
+            except (RuntimeError, TypeError, ValueError):
+                self._batched = False
+            self._batched = not self.ranks.worst([float(not self._batched)])[0]
+            if self._batched:
+                return list(found)
+        columns: Any = zip(*(self._backward(flat, unit) for unit in units))
+        return [None if column[0] is None else torch.stack(column) for column in columns]
+
+    def _select(self, found: list[Tensor | None], *leading: int) -> list[Tensor]:
+        """Set ``params`` to those that some rank has a gradient for, and return the gradients."""
+        reached = [g is not None for g in found]
+        if self.ranks.group is not None and reached:
+            reached = list(map(bool, self.ranks.worst(list(map(float, reached)))))
+        if reached != self._reached:
+            self.params = [p for p, hit in zip(self._movable, reached) if hit]
+            self.shards, self._reached = shards_of(self.params, self.label), reached
+        return [
+            local(p).new_zeros(*leading, *local(p).shape) if g is None else g
+            for g, p, hit in zip(found, self._movable, reached)
+            if hit
+        ]
+
+    def averaged(self, tensors: list[Tensor]) -> list[Tensor]:
+        """The mean over the ranks, which keeps replicas bit-identical. Shards are left alone."""
+        if self.ranks.group is None or self.shards.group is not None:
+            return tensors
+        return [self.ranks.mean(tensor) for tensor in tensors]
+
+
+def dense_part(gradient: Tensor, param: Tensor) -> Tensor:
+    """This process's part of a gradient of ``param``, as a dense tensor."""
+    return gradient.to_dense() if gradient.is_sparse else local_like(gradient, param)
+
+
+class _ProductLinear(Linear):
+    """Jᵀz by a backward pass, and Jd by a backward pass through that one, which is linear in z.
+
+    It holds the graph, so it lasts only until the parameters are next written.
+    """
+
+    exact = False
+
+    def __init__(self, owner: Derivatives, value: Tensor, flat: Tensor, seed: Tensor) -> None:
+        super().__init__(owner.params, value, owner.shards)
+        self._owner, self._flat, self._seed = owner, flat, seed
+        self._grad = partial(torch.autograd.grad, retain_graph=True, materialize_grads=True)
+        self._pulled = self._grad(flat, self.params, seed, create_graph=True)
+
+    def jvp(self, direction: Sequence[Tensor]) -> Tensor:
+        pairs = [
+            (pulled, distributed_like(part.to(param.dtype), param))
+            for pulled, part, param in zip(self._pulled, direction, self.params)
+            if pulled.requires_grad
+        ]
+        if not pairs:
+            return torch.zeros_like(self.value)
+        outputs, seeds = zip(*pairs)
+        (change,) = self._owner.averaged(list(self._grad(outputs, self._seed, seeds)))
+        return self._owner.sides.forward(change.to(WIDE))
+
+    def vjp(self, rows: Tensor) -> list[Tensor]:
+        seed = self._owner.sides.backward(rows).to(self._flat.dtype)
+        found = map(dense_part, self._grad(self._flat, self.params, seed), self.params)
+        return [part.to(WIDE) for part in self._owner.averaged(list(found))]
+
+    def gram_diagonal(self, weights: Sequence[Tensor]) -> Tensor:
+        roots = [w.sqrt() for w in weights]
+        samples = [self.jvp([r * n for r, n in zip(roots, noise)]) for noise in self._noise]
+        return torch.stack(samples).square().mean(0)
+
+    @cached_property
+    def _noise(self) -> list[list[Tensor]]:
+        return [
+            [fixed_noise(p, 1000 * k + t) for t, p in enumerate(self.params)]
+            for k in range(_PROBES)
+        ]
+
+    def is_consistent(self) -> bool:
+        """Whether ``jvp`` is the transpose of ``vjp``; a custom backward pass may not be."""
+        pushed = self.jvp(self._noise[0])
+        rows = fixed_noise(self.value, 1)
+        pulled = self.vjp(rows)
+        forward, backward = pushed.dot(rows), self.shards.sum(dot(pulled, self._noise[0]))
+        size = self.shards.sum(dot(pulled, pulled)).sqrt()
+        tolerance = max(1e-4, *(16 * rounding(t.dtype) for t in [self._flat, *self.params]))
+        return not (forward - backward).abs() > tolerance * size

@@ -1,0 +1,183 @@
+"""Elementwise bounds."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Iterable, Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._shards import local, own_part
+from .._vector import WIDE
+from ..errors import ConstraintError
+from ._arguments import Bound, interval, require_broadcast, stamp_of, tensor_list
+from ._protocol import Block, Constraint, Linear, Scope
+
+
+class Box(Constraint):
+    """lower < x < upper for every element of ``tensors``.
+
+    A bound is a number or a tensor that broadcasts to each of ``tensors``. ``None`` or an infinity
+    leaves a side open, and equal bounds fix the element. ``lower`` and ``upper`` may be assigned
+    or edited in place between steps.
+
+    >>> Box(torch.nn.Linear(3, 2).weight, lower=0).upper is None
+    True
+    """
+
+    def __init__(
+        self, tensors: Tensor | Iterable[Tensor], lower: Bound = None, upper: Bound = None
+    ) -> None:
+        self._tensors = list(dict.fromkeys(tensor_list(tensors, "Box")))
+        self.lower, self.upper = lower, upper
+        self._bounds("Box")
+
+    def _bounds(self, label: str) -> tuple[Tensor, Tensor]:
+        lower, upper = interval(self.lower, self.upper, label)
+        for tensor in self._tensors:
+            require_broadcast(lower, tensor.shape, "a lower bound", label)
+            require_broadcast(upper, tensor.shape, "an upper bound", label)
+        return lower, upper
+
+    def stamp(self) -> Hashable:
+        return stamp_of(self.lower, self.upper)
+
+    def bind(self, label: str, scope: Scope) -> list[Block]:
+        scope.require_any(self._tensors, label)
+        bounds = self._bounds(label)
+        return [Bounds(label, tensor, scope, *bounds) for tensor in self._tensors]
+
+    def multipliers(self, blocks: Sequence[Block], parts: Sequence[Tensor]) -> Tensor:
+        sides = parts[0]
+        if len(parts) > 1:
+            sides = torch.cat([part.reshape(2, -1).to(sides.device) for part in parts], 1)
+        lower, upper = (bool(bound.isfinite().any()) for bound in self._bounds("Box"))
+        return sides if lower == upper else sides[int(upper)]
+
+
+class Bounds(Block):
+    """The bounds on one tensor: its finite lower bounds as rows, then its finite upper bounds.
+
+    ``lowest`` and ``highest`` are the extreme values that the tensor may store. They coincide on
+    a ``fixed`` element, which has no row. Under sharding, the rows are this process's alone.
+    """
+
+    def __init__(
+        self, label: str, tensor: Tensor, scope: Scope, lower: Tensor, upper: Tensor
+    ) -> None:
+        super().__init__(label, [tensor], scope)
+        self.tensor = tensor
+        self.lower, self.upper = (own_part(b, tensor).to(tensor.device) for b in (lower, upper))
+        fixed = self.lower == self.upper
+        self.fixed = fixed if (lower == upper).any() else None
+        self.lowest = _first_inside(self.lower, tensor.dtype, math.inf, self.fixed)
+        self.highest = _first_inside(self.upper, tensor.dtype, -math.inf, self.fixed)
+        if self.shards.max((self.lowest > self.highest).any().to(WIDE)):
+            raise ConstraintError(
+                f"{label} leaves no {tensor.dtype} number strictly between its bounds. Widen "
+                "them, make them equal to fix the element, or use a wider dtype."
+            )
+
+    @cached_property
+    def _rows(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each row's place among the stacked sides, its element and its sign."""
+        x = local(self.tensor)
+        present = torch.stack([b.isfinite().expand_as(x) for b in (self.lower, self.upper)])
+        if self.fixed is not None:
+            present = present & ~self.fixed
+        place = present.flatten().nonzero().squeeze(1)
+        return place, place % max(x.numel(), 1), (place >= x.numel()).to(WIDE) * 2 - 1
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return len(self._rows[0])
+
+    def _sides(self) -> Tensor:
+        x = local(self.tensor).to(WIDE)
+        return torch.stack([self.lower - x, x - self.upper])
+
+    def value(self) -> Tensor:
+        return self._sides().flatten()[self._rows[0]]
+
+    def peak(self) -> Tensor:
+        """The largest row over all shards, found without listing the rows."""
+        x = local(self.tensor).to(WIDE)
+        value = torch.maximum(self.lower - x, x - self.upper)
+        if self.fixed is not None:
+            value = value.masked_fill(self.fixed & (x == self.lowest), -math.inf)
+        return self.shards.max(value.amax() if value.numel() else x.new_full((), -math.inf))
+
+    def linearize(self) -> Linear:
+        return _BoundsLinear(self, *self._rows[1:])
+
+    def holds(self) -> Tensor:
+        x = local(self.tensor)
+        return ((x >= self.lowest) & (x <= self.highest)).all()
+
+    def pin(self) -> None:
+        """Set the fixed elements to their values."""
+        if self.fixed is not None and self.params:
+            x = local(self.tensor)
+            x.copy_(torch.where(self.fixed, self.lowest, x))
+
+    def inner(self, margin: float) -> tuple[Tensor, Tensor]:
+        """The bounds moved in by ``margin`` times their scale, for the elements that need it.
+
+        The scale is the width, or if less, the size of the bound or of the tensor's elements.
+        """
+        x = local(self.tensor).to(WIDE)
+        typical = (self.shards.sum(x.square().sum()) / max(self.tensor.numel(), 1)).sqrt()
+        typical = torch.where(typical > 0, typical, 1.0)
+        low, high = self.lowest.to(WIDE), self.highest.to(WIDE)
+        width = high - low
+
+        def depth(bound: Tensor) -> Tensor:
+            return margin * torch.minimum(width, bound.abs().nan_to_num(posinf=0.0).clamp(typical))
+
+        inner_low, inner_high = low + depth(low), high - depth(high)
+        return (
+            torch.where(x < low, inner_low, torch.minimum(inner_low, x)),
+            torch.where(x > high, inner_high, torch.maximum(inner_high, x)),
+        )
+
+    def project(self, margin: float) -> bool:
+        if self.params:
+            x = local(self.tensor)
+            x.copy_(x.to(WIDE).clamp(*self.inner(margin)))
+        return bool(self.params)
+
+    def multipliers(self, rows: Tensor) -> Tensor:
+        x = local(self.tensor)
+        return rows.new_zeros(2 * x.numel()).index_copy_(0, self._rows[0], rows).view(2, *x.shape)
+
+
+def _first_inside(bound: Tensor, dtype: torch.dtype, inward: float, fixed: Tensor | None) -> Tensor:
+    """The first normal number of ``dtype`` past both ``bound`` and its rounded value."""
+    rounded = bound.to(dtype)
+    inside = torch.nextafter(rounded, torch.full_like(rounded, inward))
+    tiny = torch.finfo(dtype).tiny
+    inside = inside.masked_fill(inside.abs() < tiny, math.copysign(tiny, inward))
+    inside = torch.where(bound.isinf(), rounded, inside)
+    return inside if fixed is None else torch.where(fixed, rounded, inside)
+
+
+class _BoundsLinear(Linear):
+    def __init__(self, block: Bounds, element: Tensor, sign: Tensor) -> None:
+        super().__init__(block.params, block.value(), block.shards)
+        self._x, self._element, self._sign = local(block.tensor), element, sign
+
+    def jvp(self, direction: Sequence[Tensor]) -> Tensor:
+        return self.gram_diagonal(direction) * self._sign
+
+    def vjp(self, rows: Tensor) -> list[Tensor]:
+        total = rows.new_zeros(self._x.numel()).index_add_(0, self._element, rows * self._sign)
+        return [total.view(self._x.shape)]
+
+    def gram_diagonal(self, weights: Sequence[Tensor]) -> Tensor:
+        return weights[0].reshape(-1)[self._element]
+
+    def matrices(self) -> list[Tensor]:
+        matrix = self._sign.new_zeros(len(self._sign), self._x.numel())
+        return [matrix.scatter_(1, self._element[:, None], self._sign[:, None])]

@@ -1,0 +1,171 @@
+"""Linear inequalities and equalities."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._shards import local, own_part
+from .._vector import WIDE, rounding
+from ..errors import ConstraintError, InfeasibleError
+from ._arguments import constant, require_broadcast, stamp_of, tensor_list
+from ._dense import MatrixLinear
+from ._protocol import Block, Constraint, Linear, Scope
+
+_SMALL = 1 << 20  # A sparse matrix with at most this many places is faster as a dense one.
+_MOST_REDUCED_ROWS = 2048
+
+
+class _LinearConstraint(Constraint):
+    def __init__(self, tensors: Tensor | Iterable[Tensor], A: Any, b: Any) -> None:
+        name = type(self).__name__
+        self._tensors = tensor_list(tensors, name)
+        if len(set(self._tensors)) < len(self._tensors):
+            raise ConstraintError(f"{name} lists a tensor twice. List it once and add its columns.")
+        self.A, self.b = A, b
+        self._system(name)
+
+    def stamp(self) -> Hashable:
+        return stamp_of(self.A, self.b)
+
+    def _system(self, label: str) -> tuple[Tensor, Tensor, float]:
+        """A and b in float64 on the parameters' device, and the rounding that they came with."""
+        A, b = _matrix(self.A, label), constant(self.b, "b", label)
+        n = sum(t.numel() for t in self._tensors)
+        if A.dim() != 2 or A.shape[1] != n or not len(A):
+            raise ConstraintError(
+                f"{label} got A of shape {tuple(A.shape)}, but needs (rows, {n}): one column for "
+                "each element of its tensors, flattened in order."
+            )
+        require_broadcast(b, A.shape[:1], "b", label)
+        if not ((A.values() if A.is_sparse else A).isfinite().all() and b.isfinite().all()):
+            raise ConstraintError(f"{label} has a NaN or an infinity in A or b. Remove that row.")
+        device, noise = self._tensors[0].device, max(rounding(A.dtype), rounding(b.dtype))
+        return A.to(device, WIDE), b.to(device, WIDE).expand(len(A)), noise
+
+
+def _matrix(A: Any, label: str) -> Tensor:
+    if hasattr(A, "tocoo"):  # SciPy's sparse matrices
+        A = A.tocoo()
+        places = torch.stack([torch.as_tensor(A.row), torch.as_tensor(A.col)])
+        A = torch.sparse_coo_tensor(places, torch.as_tensor(A.data), A.shape, check_invariants=True)
+    A = constant(A, "A", label)
+    if A.layout is not torch.strided:
+        A = A.to_dense() if A.numel() <= _SMALL else A.to_sparse_coo().coalesce()
+    return A[None] if A.dim() == 1 else A
+
+
+class LinearInequality(_LinearConstraint):
+    """Ax < b, where x is ``tensors`` flattened in order. A is dense or sparse.
+
+    >>> x = torch.nn.Parameter(torch.zeros(2))
+    >>> constraints = [LinearInequality(x, [[1.0, 1.0]], [1.0])]
+    """
+
+    def bind(self, label: str, scope: Scope) -> list[Block]:
+        A, b, _ = self._system(label)
+        return [Affine(label, self._tensors, scope, A, b)]
+
+
+class LinearEquality(_LinearConstraint):
+    """Ax = b to rounding, where x is ``tensors`` flattened in order. A is dense or sparse.
+
+    Rows may repeat or combine others, if they agree.
+
+    >>> x = torch.nn.Parameter(torch.tensor([0.5, 0.5]))
+    >>> constraints = [LinearEquality(x, [[1.0, 1.0], [2.0, 2.0]], [1.0, 2.0])]
+    """
+
+    def bind(self, label: str, scope: Scope) -> list[Block]:
+        A, b, noise = self._system(label)
+        mixing = None
+        if not A.is_sparse and len(A) <= _MOST_REDUCED_ROWS:
+            A, b, mixing = _orthonormal_rows(A, b, noise, label)
+        return [Equalities(label, self._tensors, scope, A, b, mixing)]
+
+
+def _orthonormal_rows(
+    A: Tensor, b: Tensor, noise: float, label: str
+) -> tuple[Tensor, Tensor, Tensor]:
+    """An equivalent system TAx = Tb with orthonormal rows, and T.
+
+    Directions that only the rounding of A makes independent are dropped: as constraints they
+    would cut off true solutions.
+    """
+    lengths = torch.linalg.vector_norm(A, dim=1)
+    lengths = torch.where(lengths > 0, lengths, 1.0)
+    left, sigma, right = torch.linalg.svd(A / lengths[:, None], full_matrices=False)
+    noise = max(noise, torch.finfo(WIDE).eps * max(A.shape))
+    rank = int((sigma > noise * sigma[0]).sum())
+    left, sigma, scaled = left[:, :rank], sigma[:rank], b / lengths
+    reduced = left.T @ scaled / sigma
+    misfit = (scaled - left @ (left.T @ scaled)).abs()
+    if misfit.max() > 8 * noise * (scaled.norm() + reduced.norm()):
+        row = int(misfit.argmax())
+        raise InfeasibleError(
+            f"{label} is inconsistent: A has rank {rank} with {len(A)} rows, and no x has Ax = b. "
+            f"Row {row} misses by {float(misfit[row] * lengths[row]):.3g} at best. Correct b, or "
+            "drop the rows that contradict others."
+        )
+    return right[:rank].contiguous(), reduced, left.T / sigma[:, None] / lengths
+
+
+class Affine(Block):
+    """The rows Ax − b."""
+
+    def __init__(
+        self, label: str, tensors: list[Tensor], scope: Scope, A: Tensor, b: Tensor
+    ) -> None:
+        scope.require_any(tensors, label)
+        super().__init__(label, tensors, scope)
+        self.size, self._b, self._tensors = len(b), b, tensors
+        columns, start = {}, 0
+        for tensor in tensors:
+            places = torch.arange(start, start + tensor.numel(), device=A.device)
+            own = own_part(places.view(tensor.shape), tensor).flatten()
+            part = A if len(own) == A.shape[1] else A.index_select(1, own)
+            columns[tensor] = part.coalesce() if part.is_sparse else part
+            start += tensor.numel()
+        self._whole = MatrixLinear(tensors, b, self.shards, list(columns.values()))
+        self._moving = MatrixLinear(self.params, b, self.shards, [columns[p] for p in self.params])
+
+    def value(self) -> Tensor:
+        return self._whole.jvp([local(t).to(WIDE) for t in self._tensors]) - self._b
+
+    def linearize(self) -> Linear:
+        return self._moving.at(self.value())
+
+    def floor(self, linear: Linear) -> Tensor:
+        squares = [local(t).to(WIDE).square() for t in self._tensors]
+        spread = self._whole.gram_diagonal(squares).sqrt()
+        return self.rounding * (linear.value.abs() + self._b.abs() + spread)
+
+
+class Equalities(Affine):
+    """The rows Ax − b, held at zero. ``mixing`` made them from the user's rows."""
+
+    equality = True
+
+    def __init__(
+        self,
+        label: str,
+        tensors: list[Tensor],
+        scope: Scope,
+        A: Tensor,
+        b: Tensor,
+        mixing: Tensor | None,
+    ) -> None:
+        super().__init__(label, tensors, scope, A, b)
+        self._mixing = mixing
+        # The user's own rows are exact, but their orthonormal mixtures carry the error of an SVD.
+        self.rounding = max(self.rounding, 8 * rounding(WIDE))
+
+    def floor(self, linear: Linear) -> Tensor:
+        floor = super().floor(linear)
+        return floor if self._mixing is None or not self.size else floor.amax().expand_as(floor)
+
+    def multipliers(self, rows: Tensor) -> Tensor:
+        return rows if self._mixing is None else rows @ self._mixing

@@ -1,0 +1,167 @@
+"""What the algorithms see of a constraint.
+
+A user's ``Constraint`` binds to the parameters as ``Block``s of rows, each c(x) < 0 or c(x) = 0.
+A block's ``Linear`` is its derivative at one point. Values and multipliers are flat float64
+tensors with one element a row; directions are float64 tensors, one for each of ``params``.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._ranks import Ranks
+from .._shards import Shards, local, shards_of
+from .._vector import WIDE, rounding
+from ..errors import ConstraintError
+
+
+@dataclass
+class Scope:
+    """The parameters that constraints bind to. Those that are not ``movable`` are constants."""
+
+    params: list[Tensor]
+    movable: list[Tensor]
+    ranks: Ranks
+
+    def __post_init__(self) -> None:
+        self._known, self._movable = set(self.params), set(self.movable)
+
+    def moves(self, tensor: Tensor) -> bool:
+        """Whether a step may change ``tensor``."""
+        return tensor in self._movable
+
+    def require_any(self, tensors: Sequence[Tensor], label: str) -> None:
+        """Refuse a constraint that no step could affect, or that a step changes behind its back."""
+        strangers = [t for t in tensors if t not in self._known]
+        if strangers:
+            memory = {local(p).untyped_storage()._cdata for p in self.params}
+            if any(local(t).untyped_storage()._cdata in memory for t in strangers):
+                raise ConstraintError(
+                    f"{label} was given a view, a slice or the .data of a parameter. Pass the "
+                    "parameter itself, or write the constraint as a callable."
+                )
+        if len(strangers) == len(tensors):
+            raise ConstraintError(
+                f"{label} depends on no optimized parameter. Build it on the very tensors that "
+                "the optimizer holds, after any copy of the model or call of fully_shard."
+            )
+
+
+class Linear(ABC):
+    """A block's ``value`` and Jacobian J at one point.
+
+    A set with known curvature also bounds its rise: c(x + d) <= value + excess + Jd + ½ H d²,
+    where d² is elementwise and H, which has no negative entry, is applied by ``gather``.
+    """
+
+    curved = False
+    excess: Tensor | None = None
+    exact = True
+    """False where ``gram_diagonal`` is an estimate and ``matrices`` would be slow."""
+
+    def __init__(self, params: list[Tensor], value: Tensor, shards: Shards) -> None:
+        self.params, self.value, self.shards = params, value, shards
+
+    @abstractmethod
+    def jvp(self, direction: Sequence[Tensor]) -> Tensor:
+        """J d."""
+
+    @abstractmethod
+    def vjp(self, rows: Tensor) -> list[Tensor]:
+        """Jᵀz."""
+
+    @abstractmethod
+    def gram_diagonal(self, weights: Sequence[Tensor]) -> Tensor:
+        """The diagonal of J diag(weights) Jᵀ."""
+
+    def gather(self, direction: Sequence[Tensor]) -> Tensor:
+        """H v."""
+        return torch.zeros_like(self.value)
+
+    def spread(self, rows: Tensor) -> list[Tensor]:
+        """Hᵀz, as tensors that broadcast to the parameters."""
+        return [rows.new_zeros(()) for _ in self.params]
+
+    def matrices(self) -> list[Tensor]:
+        """J as one dense (rows, elements) matrix for each parameter."""
+        units = torch.eye(len(self.value), dtype=WIDE, device=self.value.device)
+        columns = zip(*(self.vjp(unit) for unit in units))
+        return [torch.stack(column).reshape(len(units), -1) for column in columns]
+
+    def magnitude(self) -> Tensor:
+        """The size of the terms that make up each row, which sets its rounding error."""
+        if not self.params:
+            return self.value.abs()
+        x = [local(p).to(WIDE) for p in self.params]
+        spread = self.gram_diagonal([part.square() for part in x]).sqrt()
+        return self.value.abs() + self.jvp(x).abs() + spread
+
+
+class Block(ABC):
+    """Rows of one kind, on the movable ``params`` among the tensors that they read."""
+
+    equality = False
+    size: int
+
+    def __init__(self, label: str, tensors: Sequence[Tensor], scope: Scope) -> None:
+        self.label = label
+        self.params = [t for t in tensors if scope.moves(t)]
+        self.shards = shards_of(tensors, label)
+        self.rounding = max((rounding(t.dtype) for t in tensors), default=0.0)
+        if len({t.device for t in tensors}) > 1:
+            raise ConstraintError(
+                f"{label} spans several devices. Put its tensors on one, or constrain the "
+                "tensors of each device separately."
+            )
+
+    @abstractmethod
+    def value(self) -> Tensor:
+        """c at the stored parameters."""
+
+    @abstractmethod
+    def linearize(self) -> Linear:
+        """The value and the Jacobian at the stored parameters."""
+
+    def model(self) -> Linear:
+        """The same as ``linearize``, unless a set has a better upper bound on its rise."""
+        return self.linearize()
+
+    def floor(self, linear: Linear) -> Tensor:
+        """The rounding level of each row: the least useful slack, or an equality's tolerance."""
+        return self.rounding * linear.magnitude()
+
+    def holds(self) -> Tensor:
+        """Whether every row holds at the stored parameters, as a boolean scalar."""
+        if not self.equality:
+            return (self.value() < 0).all()
+        linear = self.linearize()
+        return (linear.value.abs() <= 2 * self.floor(linear)).all()
+
+    def project(self, margin: float) -> bool:
+        """Move violated rows inside by a relative ``margin``; False without a closed form."""
+        return False
+
+    def multipliers(self, rows: Tensor) -> Tensor:
+        """The multipliers of the rows in the shape that the user sees."""
+        return rows
+
+
+class Constraint(ABC):
+    """A set that the parameters must stay in."""
+
+    @abstractmethod
+    def bind(self, label: str, scope: Scope) -> list[Block]:
+        """The rows of this constraint on the parameters of ``scope``."""
+
+    def stamp(self) -> Hashable:
+        """A value that changes when the user changes the set, so that it is bound again."""
+        return None
+
+    def multipliers(self, blocks: Sequence[Block], parts: Sequence[Tensor]) -> Tensor:
+        """One tensor for the user, from the multipliers of each of ``blocks``."""
+        return parts[0]

@@ -1,0 +1,119 @@
+"""The probability simplex."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._shards import Slices, local
+from .._vector import WIDE
+from ._arguments import dimension, one_tensor
+from ._box import Bounds
+from ._protocol import Block, Constraint, Linear, Scope
+
+
+class Simplex(Constraint):
+    """Every element of ``tensor`` is positive, and they sum to 1 along ``dim``.
+
+    Its multipliers are those of the elements' lower bounds.
+
+    >>> mixture = torch.nn.Parameter(torch.full((4, 3), 1 / 3))
+    >>> constraints = [Simplex(mixture)]
+    """
+
+    def __init__(self, tensor: Tensor, dim: int = -1) -> None:
+        self._tensor = one_tensor(tensor, "Simplex")
+        self._dim = dimension(dim, tensor, "Simplex")
+
+    def bind(self, label: str, scope: Scope) -> list[Block]:
+        scope.require_any([self._tensor], label)
+        zero, infinity = torch.tensor([0.0, math.inf], dtype=WIDE)
+        positive = Bounds(label, self._tensor, scope, zero, infinity)
+        return [positive, UnitSums(label, positive, scope, self._dim)]
+
+    def multipliers(self, blocks: Sequence[Block], parts: Sequence[Tensor]) -> Tensor:
+        return parts[0][0]
+
+
+class UnitSums(Block):
+    """The sum of each slice of a ``positive`` tensor, less 1."""
+
+    equality = True
+
+    def __init__(self, label: str, positive: Bounds, scope: Scope, dim: int) -> None:
+        super().__init__(label, [positive.tensor], scope)
+        self.positive, self.tensor = positive, positive.tensor
+        self.slices = Slices(self.tensor, [dim], self.shards)
+        self.size = self.slices.count
+        self.tolerance = 2 * self.rounding
+
+    def value(self) -> Tensor:
+        x = local(self.tensor)
+        return self.slices.sum(x if x.itemsize >= 4 else x.float()) - 1
+
+    def linearize(self) -> Linear:
+        return _SumsLinear(self)
+
+    def floor(self, linear: Linear) -> Tensor:
+        return torch.full_like(linear.value, self.tolerance)
+
+    def least(self, theta: float) -> float:
+        """The lower bound ``theta``, kept storable and well below the slice's mean."""
+        return max(min(theta, 0.5 / self.slices.length), torch.finfo(self.tensor.dtype).tiny)
+
+    def nearest(
+        self, target: Tensor, weight: Tensor, guess: Tensor, least: float, rounds: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The x >= ``least`` with unit sums that is nearest to ``target``, in the norm 1/weight.
+
+        It is max(target − weight·y, least). Any set of elements assumed to be off their bound gives
+        a lower bound on y, and Newton's method rises from there to the root in a few ``rounds``;
+        ``guess`` is such a set. Returns x, y and the error in the sums before x was rescaled.
+        """
+        slices, total = self.slices, 1 - least * self.slices.length
+        excess = target - least
+
+        def level(free: Tensor) -> Tensor:
+            y = (slices.sum(excess * free) - total) / slices.sum(weight * free)
+            return slices.expand(y.nan_to_num(-math.inf, neginf=-math.inf)).to(target.dtype)
+
+        # Measured from the level of the leading element, huge targets do not swamp the unit sum.
+        shift = slices.max(excess / weight)
+        excess = (excess / weight - shift) * weight
+        y = torch.maximum(level(guess), slices.max((excess - total) / weight))
+        for _ in range(rounds):
+            y = torch.maximum(y, level(excess > weight * y))
+        share = (excess - weight * y).clamp_min(0)
+        sums = slices.sum(share)
+        point = share * slices.expand(total / sums).to(share.dtype) + least
+        return point, y + shift, (sums - total).abs()
+
+    def project(self, margin: float) -> bool:
+        if not self.params:
+            return False
+        x = local(self.tensor)
+        wide = x.to(WIDE)
+        wrong = self.slices.sum((x < self.positive.lowest).to(WIDE)) > 0
+        wrong = self.slices.expand(wrong | (self.value().abs() > self.tolerance))
+        least = self.least(margin / self.slices.length)
+        point, _, _ = self.nearest(wide, torch.ones_like(wide), wide > 0, least, rounds=30)
+        x.copy_(torch.where(wrong, point, wide))
+        return True
+
+
+class _SumsLinear(Linear):
+    def __init__(self, block: UnitSums) -> None:
+        super().__init__(block.params, block.value(), block.shards)
+        self._slices, self._shape = block.slices, local(block.tensor).shape
+
+    def jvp(self, direction: Sequence[Tensor]) -> Tensor:
+        return self._slices.sum(direction[0])
+
+    def vjp(self, rows: Tensor) -> list[Tensor]:
+        return [self._slices.expand(rows).expand(self._shape)]
+
+    def gram_diagonal(self, weights: Sequence[Tensor]) -> Tensor:
+        return self._slices.sum(weights[0])
