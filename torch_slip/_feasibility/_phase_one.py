@@ -1,0 +1,154 @@
+"""The paper's Algorithm 2: an infeasible interior-point method that stops once it is inside.
+
+It takes Newton steps on  min −Σ log sᵢ  with  c(x) + s = 0  and  Ax = b,  in dense float64.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._jacobian import Jacobian
+from .._kkt import Coordinates, null_space
+from .._problem import Problem
+from .._shards import is_distributed
+from .._vector import WIDE
+from ..constraints._box import Bounds
+from ..constraints._callable import Function
+from ..constraints._linear import Affine
+from ..constraints._protocol import Block
+
+MOST_ELEMENTS = 2000
+"""The most parameters that the dense n×n algebra is offered for."""
+
+_STEPS = 1000
+_MARGIN = 1e-4
+_LEAST_EIGENVALUE = 1e-4
+_HALVINGS = 40
+
+
+def phase_one(problem: Problem, max_steps: int | None = None) -> None:
+    """Move the parameters inside by the paper's margins, or return when the steps run out or stall.
+
+    Where a set is too thin for the margins, the last strictly feasible iterate is kept.
+    """
+    read = {p for block in problem.blocks for p in block.params}
+    params = [p for p in problem.movable if p in read]
+    if not params:
+        return
+    count = sum(p.numel() for p in params)
+    if count > MOST_ELEMENTS or any(map(is_distributed, params)):
+        raise ValueError(
+            f'method="phase1" forms dense matrices, so it takes at most {MOST_ELEMENTS} unsharded '
+            f'elements, but the constraints read {count}. Use method="default".'
+        )
+    search = _Search(problem, params)
+    inside = None
+    for _ in range(_STEPS if max_steps is None else max_steps):
+        if search.is_interior():
+            return
+        if not problem.violated():
+            inside = search.x
+        if not search.step():
+            break
+    if inside is not None and problem.violated():
+        search.move(inside)
+
+
+class _Search:
+    """The iterate (x, s, z) and the merit parameter τ. The parameters hold x between steps."""
+
+    def __init__(self, problem: Problem, params: list[Tensor]) -> None:
+        self.problem, self.params = problem, params
+        self.coordinates = Coordinates(params, problem.blocks)
+        self.blocks = [b for b in problem.blocks if not b.equality and b.params]
+        self.curved = [b for b in self.blocks if not isinstance(b, Bounds | Affine)]
+        self.equalities = Jacobian(params, [b for b in problem.blocks if b.equality])
+        self.basis, self.inverse = null_space(self.coordinates.columns(self.equalities.matrices()))
+        self.eps = max(torch.finfo(p.dtype).eps for p in params)
+
+        self.x = self.move(self.move(self.coordinates.read()))
+        self.jacobian = Jacobian(params, self.blocks)
+        self.margin = _MARGIN * self.jacobian.join([_widths(b) for b in self.blocks]).clamp_max(1)
+        self.s = (-self.jacobian.value).clamp_min(1)
+        self.z, self.tau = 1 / self.s, 1.0
+
+    def write(self, x: Tensor) -> None:
+        self.problem.write(self.params, self.coordinates.split(x))
+
+    def move(self, x: Tensor) -> Tensor:
+        """Store the point nearest to ``x`` with Ax = b, and return it as stored."""
+        self.write(x)
+        if self.equalities.blocks:
+            miss = self.equalities.join([block.value() for block in self.equalities.blocks])
+            self.write(self.coordinates.read() - self.inverse @ miss)
+        return self.coordinates.read()
+
+    def is_interior(self) -> bool:
+        return bool((self.jacobian.value <= -self.margin).all()) and not self.problem.violated()
+
+    def step(self) -> bool:
+        """One iteration; False if it finds no step that lowers the merit function."""
+        J, s = self.coordinates.columns(self.jacobian.matrices()), self.s
+        if not (J.numel() and self.basis.numel() and J.isfinite().all()):
+            return False
+        gap = self.jacobian.value + s
+        H = self.hessian()
+        # The paper's four block rows, with dˢ and dᶻ eliminated, on the null space of A.
+        scaled = J @ self.basis / s[:, None]
+        matrix = self.basis.T @ H @ self.basis + scaled.T @ scaled
+        reduced, _ = torch.linalg.solve_ex(matrix, -scaled.T @ (1 + gap / s))
+        dx = self.basis @ reduced
+        ds = -gap - J @ dx
+        dz = (1 - ds / s) / s - self.z
+        if not dx.isfinite().all():
+            return False
+
+        violation, slope = float(gap.abs().sum()), -float((ds / s).sum())
+        curvature = float(dx @ H @ dx + (ds / s).square().sum())
+        if slope + curvature > 0 and self.tau > 0.5 * violation / (slope + curvature) > 0:
+            self.tau = (1 - 1e-6) * 0.5 * violation / (slope + curvature)
+        predicted = violation - self.tau * (slope + 0.5 * curvature)
+
+        alpha = 0.9 / max(0.9, float((-ds / s).max()))
+        for _ in range(_HALVINGS):
+            x, slack = self.move(self.x + alpha * dx), s + alpha * ds
+            value = self.jacobian.join([block.value() for block in self.blocks])
+            fall = violation - (value + slack).abs().sum() + self.tau * (slack / s).log().sum()
+            if fall >= 1e-4 * alpha * predicted and fall > 0:
+                self.x, self.s, self.z = x, slack, self.z + alpha * dz
+                self.jacobian = Jacobian(self.params, self.blocks)
+                return True
+            alpha /= 2
+        self.write(self.x)
+        return False
+
+    def hessian(self) -> Tensor:
+        """I + Σ zᵢ∇²cᵢ + λI. Differences of gradients serve, so a callable needs no more."""
+        identity = torch.eye(len(self.x), dtype=WIDE, device=self.x.device)
+        if not self.curved:
+            return identity
+        pairs = zip(self.blocks, self.jacobian.split(self.z))
+        z = self.jacobian.join([rows for block, rows in pairs if block in self.curved])
+
+        def gradient_at(x: Tensor) -> Tensor:
+            self.write(x)
+            return self.coordinates.join(Jacobian(self.params, self.curved).vjp(z))
+
+        spacing = math.sqrt(self.eps) * self.x.abs().clamp_min(1)
+        ahead = torch.stack([gradient_at(self.x + shift) for shift in spacing.diag()])
+        second = ((ahead - gradient_at(self.x)) / spacing[:, None]).nan_to_num(0.0, 0.0, 0.0)
+        H = identity + (second + second.T) / 2
+        return H + (_LEAST_EIGENVALUE - torch.linalg.eigvalsh(H)[0]).clamp_min(0) * identity
+
+
+def _widths(block: Block) -> Tensor:
+    """For each row, the distance between its two bounds; infinite for a one-sided row."""
+    if isinstance(block, Bounds):
+        width = (block.upper - block.lower).to(WIDE).expand(block.tensor.shape)
+        return block.linearize().gram_diagonal([width])
+    if isinstance(block, Function) and block._sides.width is not None:
+        return block._sides.width
+    return torch.full_like(block.value(), math.inf)
