@@ -1,0 +1,47 @@
+"""The direction d_k, and the paper's five conditions on it."""
+
+from __future__ import annotations
+
+import torch
+
+from ._hessian import LinearSystem
+from ._point import Point
+from ._report import Conditions
+from ._schedule import Schedule
+
+# With H = I three of the conditions are equalities, which rounding must not fail.
+_RELATIVE = 1e-8
+_OF_Q = 1e-11
+
+
+class Direction:
+    """``d`` at ``point``, with the multipliers ``z`` and ``y`` and the ``conditions`` it meets."""
+
+    def __init__(self, system: LinearSystem, point: Point, schedule: Schedule) -> None:
+        space, spectrum, mu = system.space, system.rated_spectrum, schedule.mu
+        q = point.q(mu)
+        Pq, self.y = space.P.project(q)
+        self.d = d = -Pq if system.is_identity else system.solve(point, mu, q)
+        self.z = mu * point.inverse_slack
+        self.slopes = point.jvp(d)
+        active = point.slack < schedule.eta * mu
+
+        sizes = torch.stack([q.dot(q), Pq.dot(Pq), d.dot(d)]).sqrt()
+        norm_q, self.stationarity, self.norm = sizes.tolist()
+        error = _RELATIVE * self.norm + _OF_Q * norm_q * spectrum.zeta_upper
+        Ad = space.A.jvp(space.coordinates.split(d)) if space.A.blocks else self.y
+        measured = [
+            (Ad.abs() > error * space.row_lengths.clamp_min(_RELATIVE)).any(),
+            Pq.dot(d) > -self.stationarity * (spectrum.zeta * self.norm - error),
+            (active & (self.slopes > -0.5 * schedule.eta_lower * self.norm)).any(),
+            active.sum(),
+        ]
+        leaves, ascends, outward, count = space.problem.ranks.read(torch.stack(measured))
+        self.nearly_active = int(count)
+        self.conditions = Conditions(
+            in_null_space=not leaves,
+            long_enough=spectrum.zeta_lower * self.stationarity <= self.norm + error,
+            short_enough=self.norm - error <= spectrum.zeta_upper * self.stationarity,
+            descends=not ascends,
+            points_inward=not outward,
+        )

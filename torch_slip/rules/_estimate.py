@@ -1,0 +1,207 @@
+"""The paper's estimates of its constants, from random points around the start."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._jacobian import Jacobian
+from .._kkt import Coordinates
+from .._modes import plainly
+from .._problem import Constraints, Problem, constraint_list, parameter_list, rollback
+from .._shards import is_distributed
+from .._vector import WIDE
+from ..constraints._box import Bounds
+from ..constraints._linear import Affine
+from ..constraints._norms import Norms
+from ..constraints._protocol import Block
+from ._checks import require_number
+from ._constants import Constants
+
+_MOST_SAMPLES = 100
+_HALVINGS = 40
+_MOST_ENTRIES = 1 << 22
+_PROBES = 16
+
+
+def estimate_constants(
+    objective: Callable[[], Tensor],
+    params: Tensor | Iterable[Any],
+    constraints: Constraints,
+    *,
+    samples: int | None = None,
+    spread: float = 1.0,
+    seed: int = 0,
+) -> Constants:
+    """The largest values and difference quotients at normal random points around ``params``.
+
+    The points need not be feasible. One at which anything is not finite is drawn in towards the
+    start. The parameters, their ``.grad`` and the global random state are left as they were.
+
+    Args:
+        objective: Takes no argument and returns the loss at the present parameters.
+        samples: How many points; by default one for each element, as in the paper, up to 100.
+        spread: The standard deviation of each element.
+        seed: Seeds the points.
+
+    >>> x = torch.ones(3, dtype=torch.float64, requires_grad=True)
+    >>> constants = estimate_constants(lambda: 2 * x.dot(x), [x], [lambda: x.sum() - 4])
+    >>> round(constants.gradient_lipschitz, 9)
+    4.0
+    """
+    if not callable(objective):
+        raise ValueError(
+            f"objective is a {type(objective).__name__}, but must be a callable that takes no "
+            "argument and returns the loss, such as lambda: loss_fn(model(x), y)."
+        )
+    if samples is not None and not (isinstance(samples, int) and samples >= 1):
+        raise ValueError(f"samples must be a whole number, at least 1, but is {samples!r}.")
+    require_number(spread, "spread", 0, strict=True)
+    tensors, listed = parameter_list(params), constraint_list(constraints)
+    if any(map(is_distributed, tensors)) or not any(p.requires_grad for p in tensors):
+        raise ValueError(
+            "estimate_constants needs unsharded parameters, at least one of which requires a "
+            "gradient. Call it before sharding or freezing the model."
+        )
+
+    def run() -> Constants:
+        problem = Problem(tensors, listed)
+        with rollback(problem.movable) as saved:
+            sampler = _Sampler(objective, problem, spread, seed)
+            constants = sampler.constants(samples or min(len(sampler.start.x), _MOST_SAMPLES))
+            torch._foreach_copy_(problem.movable, saved)
+        return constants
+
+    return plainly(run)
+
+
+class _Sample(NamedTuple):
+    """What is known at x. The lists have a tensor for each block of inequalities."""
+
+    x: Tensor
+    gradient: Tensor
+    values: list[Tensor]
+    norms: list[Tensor]
+    jacobians: list[Tensor]
+
+    def is_finite(self) -> bool:
+        parts = [self.x, self.gradient, *self.values, *self.norms, *self.jacobians]
+        return all(part.isfinite().all() for part in parts)
+
+
+class _Sampler:
+    def __init__(
+        self, objective: Callable[[], Tensor], problem: Problem, spread: float, seed: int
+    ) -> None:
+        self._objective, self._problem, self._spread = objective, problem, spread
+        self._blocks = [block for block in problem.blocks if not block.equality]
+        self._coordinates = Coordinates(problem.movable, problem.blocks)
+        self._generator = torch.Generator().manual_seed(seed)
+        self._probes: list[Tensor] = []
+        self.start = self._measure()
+        if not self.start.is_finite():
+            raise ValueError(
+                "The objective, a constraint or one of their gradients is not finite at the "
+                "present parameters. Start where all are defined, as find_feasible does."
+            )
+
+    def constants(self, count: int) -> Constants:
+        """Compare each of ``count`` points with the start and with the point before it."""
+        start = previous = self.start
+        kappa_f, lipschitz_f = start.gradient.norm(), start.x.new_zeros(())
+        kappa_c, kappa_grad = start.values, start.norms
+        lipschitz = [
+            torch.full_like(value, _known_curvature(block) or 0.0)
+            for block, value in zip(self._blocks, start.values)
+        ]
+        for _ in range(count):
+            sample = self._draw()
+            kappa_f = kappa_f.maximum(sample.gradient.norm())
+            kappa_c = list(map(torch.maximum, kappa_c, sample.values))
+            kappa_grad = list(map(torch.maximum, kappa_grad, sample.norms))
+            for other in (start, previous):
+                distance = (sample.x - other.x).norm()
+                if distance > 0:
+                    quotient = (sample.gradient - other.gradient).norm() / distance
+                    lipschitz_f = lipschitz_f.maximum(quotient)
+                    lipschitz = [
+                        most.maximum((here - there).norm(dim=1) / distance)
+                        for most, here, there in zip(lipschitz, sample.jacobians, other.jacobians)
+                    ]
+            previous = sample
+        return Constants(
+            gradient_bound=float(kappa_f),
+            gradient_lipschitz=float(lipschitz_f),
+            constraint_bound=self._by_constraint(kappa_c),
+            constraint_gradient_bound=self._by_constraint(kappa_grad),
+            constraint_gradient_lipschitz=self._by_constraint(lipschitz),
+        )
+
+    def _normal(self) -> Tensor:
+        noise = torch.randn(self._coordinates.size, generator=self._generator, dtype=WIDE)
+        return noise.to(self._coordinates.device)
+
+    def _draw(self) -> _Sample:
+        offset = self._spread * self._normal()
+        for halvings in range(_HALVINGS):
+            point = self._coordinates.split(self.start.x + offset / 2**halvings)
+            self._problem.write(self._problem.movable, point)
+            sample = self._measure()
+            if sample.is_finite():
+                return sample
+        raise ValueError(
+            "The objective or a constraint is not finite at points arbitrarily near the present "
+            "parameters. Start further inside their domain, or write the Constants yourself."
+        )
+
+    def _measure(self) -> _Sample:
+        coordinates = self._coordinates
+        x = coordinates.read()
+        sample = _Sample(x, self._gradient(), [], [], [])
+        for block in self._blocks:
+            jacobian = Jacobian(self._problem.movable, [block])
+            if _known_curvature(block) is None:
+                rows = self._rows(jacobian)
+                norms = rows.norm(dim=1)
+            else:
+                rows = x.new_zeros(block.size, 0)
+                norms = jacobian.gram_diagonal(coordinates.split(torch.ones_like(x))).sqrt()
+            sample.values.append(jacobian.value.abs())
+            sample.norms.append(norms)
+            sample.jacobians.append(rows)
+        return sample
+
+    def _gradient(self) -> Tensor:
+        """∇f, or NaN where f itself is not finite."""
+        with torch.enable_grad():
+            loss = self._objective()
+            if not (isinstance(loss, Tensor) and loss.numel() == 1 and loss.requires_grad):
+                raise ValueError(
+                    "objective must return a tensor with one element that depends on params. "
+                    "Reduce it with .mean(), and leave out .item(), .detach() and .backward()."
+                )
+            found = torch.autograd.grad(loss, self._problem.movable, materialize_grads=True)
+        return self._coordinates.join(g.to_dense() for g in found) + 0 * loss.reshape(())
+
+    def _rows(self, jacobian: Jacobian) -> Tensor:
+        """The Jacobian, or a random projection of a large one that keeps its rows' distances."""
+        count = len(jacobian.value)
+        if count <= _PROBES or count * self._coordinates.size <= _MOST_ENTRIES:
+            return self._coordinates.columns(jacobian.matrices())
+        self._probes = self._probes or [self._normal() / _PROBES**0.5 for _ in range(_PROBES)]
+        return torch.stack([jacobian.jvp(self._coordinates.split(v)) for v in self._probes], 1)
+
+    def _by_constraint(self, parts: list[Tensor]) -> list[float | Tensor]:
+        of = dict(zip(self._blocks, parts))
+        rows = [[of[b].cpu() for b in group if b in of] for group in self._problem.groups]
+        return [torch.cat(part) if part else 0.0 for part in rows]
+
+
+def _known_curvature(block: Block) -> float | None:
+    """L_∇c of the sets for which it is the same everywhere."""
+    if isinstance(block, Bounds | Affine):
+        return 0.0
+    return 2.0 if isinstance(block, Norms) else None

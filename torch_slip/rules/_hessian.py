@@ -1,0 +1,151 @@
+"""The matrix H of the paper's linear system, and the direction that solves it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._jacobian import Jacobian
+from .._vector import WIDE, largest
+from ..constraints._box import Bounds
+from ._null_space import null_space
+from ._point import Point
+from ._space import Space
+
+Hessian = Literal["identity", "barrier"] | Tensor | Sequence[Tensor | float]
+
+_MOST_ITERATIONS = 500
+
+
+class Spectrum(NamedTuple):
+    """Bounds λ̲ <= 1 and λ̄ on the eigenvalues of H, and the ζs that its directions meet."""
+
+    low: float
+    high: float
+
+    @property
+    def zeta_lower(self) -> float:
+        return 1 / self.high
+
+    @property
+    def zeta_upper(self) -> float:
+        return 1 / self.low
+
+    @property
+    def zeta(self) -> float:
+        return self.low / self.high
+
+
+def checked_hessian(hessian: Hessian) -> str | list[Tensor]:
+    """The name of a choice of H, or a copy of its diagonal."""
+    if isinstance(hessian, str) and hessian in ("identity", "barrier"):
+        return hessian
+    if not isinstance(hessian, Tensor | list | tuple):
+        raise ValueError(
+            'hessian must be "identity", "barrier", or a diagonal as a list with one tensor or '
+            f"number for each parameter, but is {hessian!r}."
+        )
+    entries = [hessian] if isinstance(hessian, Tensor) else hessian
+    parts = [torch.as_tensor(entry, dtype=WIDE).detach().clone() for entry in entries]
+    if not all(((part > 0) & part.isfinite()).all() for part in parts):
+        raise ValueError("The diagonal in hessian must be positive and finite. Clamp it first.")
+    return parts
+
+
+class LinearSystem:
+    """Solves Hd + Aᵀy = −q with Ad = 0.
+
+    ``rates`` are the learning rates of the movable parameters over the largest. They divide the
+    diagonal of H: scaling parts of d afterwards would take it out of the null space.
+    """
+
+    def __init__(
+        self, space: Space, hessian: str | list[Tensor], max_curvature: float, rates: list[float]
+    ) -> None:
+        self.space, self.rates = space, rates
+        self._headroom = max_curvature - 1 if hessian == "barrier" else 0.0
+        diagonal = space.ones if isinstance(hessian, str) else _diagonal(hessian, space)
+        pairs = zip(space.problem.movable, rates)
+        self._diagonal = diagonal / space.coordinates.join(
+            torch.full_like(param, rate, dtype=WIDE) for param, rate in pairs
+        )
+        self.spectrum = self._spectrum(diagonal)
+        """Of H as the rule has it, which sets α."""
+        self.rated_spectrum = self._spectrum(self._diagonal)
+        """Of H with the learning rates, which the direction is held to."""
+        plain = bool((self._diagonal == 1).all())
+        self.is_identity = plain and not self._headroom
+        self.null_space = (
+            space.P if plain else null_space(space.A, space.coordinates, 1 / self._diagonal)
+        )
+
+    def _spectrum(self, diagonal: Tensor) -> Spectrum:
+        low, high = map(float, diagonal.aminmax()) if len(diagonal) else (1.0, 1.0)
+        return Spectrum(min(low, 1.0), high + self._headroom)
+
+    def solve(self, point: Point, mu: float, q: Tensor) -> Tensor:
+        """d, by conjugate gradients within the null space if H is not diagonal."""
+        scaled, _ = self.null_space.project(-q)
+        if not self._headroom:
+            return scaled
+        curvature = _barrier_curvature(point, mu, self._headroom)
+        d, search = torch.zeros_like(q), scaled
+        first = size = (self._diagonal * scaled).dot(scaled)
+        for _ in range(_MOST_ITERATIONS):
+            if not self.space.everywhere(size > 1e-26 * first):
+                break
+            image = self._diagonal * search + curvature(search)
+            length = size / search.dot(image)
+            d = d + length * search
+            scaled, _ = self.null_space.project(self._diagonal * scaled - length * image)
+            previous, size = size, (self._diagonal * scaled).dot(scaled)
+            search = scaled + size / previous * search
+        return d
+
+
+def _barrier_curvature(point: Point, mu: float, most: float) -> Callable[[Tensor], Tensor]:
+    """The product with the barrier's Hessian, scaled down so that its norm is at most ``most``.
+
+    That is μ Σ ∇cᵢ∇cᵢᵀ/cᵢ², and μ Σ ∇²cᵢ/|cᵢ| over the norm sets, whose ∇²c is known.
+    """
+    space, jacobian, z = point.space, point.jacobian, mu * point.inverse_slack
+    weights = z * point.inverse_slack
+    own = jacobian.sum_of(lambda linear, rows: linear.spread(rows), z)
+    diagonal = space.coordinates.join(
+        part.expand(param.shape) for part, param in zip(own, jacobian.params)
+    )
+    # Bounds add to the diagonal, where any number of them cost no more of ``most`` than one.
+    is_bound = _rows_of_bounds(jacobian)
+    diagonal = diagonal + point.vjp(weights * is_bound * point.jvp(space.ones))
+    weights = weights * ~is_bound
+    trace = weights.dot(jacobian.gram_diagonal(space.coordinates.split(space.ones)))
+    scale = (most / (trace + largest(diagonal).clamp_min(0))).clamp_max(1)
+    return lambda v: scale * (diagonal * v + point.vjp(weights * point.jvp(v)))
+
+
+def _rows_of_bounds(jacobian: Jacobian) -> Tensor:
+    pairs = zip(jacobian.linears, jacobian.blocks)
+    flags = [torch.full_like(linear.value, isinstance(block, Bounds)) for linear, block in pairs]
+    return jacobian.join(flags).bool()
+
+
+def _diagonal(parts: list[Tensor], space: Space) -> Tensor:
+    params = space.problem.params
+    if len(parts) != len(params):
+        raise ValueError(
+            f"hessian has {len(parts)} entries for {len(params)} parameters. Give one tensor or "
+            "number for each parameter, in the optimizer's order."
+        )
+    expanded = {}
+    for index, (part, param) in enumerate(zip(parts, params)):
+        try:
+            expanded[param] = part.expand(param.shape)
+        except RuntimeError:
+            raise ValueError(
+                f"hessian[{index}] has shape {tuple(part.shape)}, which does not broadcast to its "
+                f"parameter's {tuple(param.shape)}. Give the diagonal of H, not a matrix."
+            ) from None
+    return space.coordinates.join(expanded[param] for param in space.problem.movable)

@@ -1,0 +1,83 @@
+"""The points x_k + γα_k d_k: written to the parameters, and checked there against N(θ_k)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._gamma import longest_fractions
+from .._vector import largest
+from ._direction import Direction
+from ._hessian import LinearSystem
+from ._point import Point
+
+_HALVINGS = 60
+
+
+class Line:
+    """A search along ``direction``. ``slack`` is −c at the point last written.
+
+    ``saved`` is a copy of the movable parameters at x_k.
+    """
+
+    def __init__(
+        self,
+        system: LinearSystem,
+        point: Point,
+        direction: Direction,
+        alpha: float,
+        theta: float,
+        saved: Sequence[Tensor],
+    ) -> None:
+        self.space = space = system.space
+        self.alpha, self.slack = alpha, point.slack
+        self._point, self._direction, self._saved = point, direction, saved
+        self._x = space.coordinates.join(saved)
+        # Each step takes back what rounding did to Ax − b in the last, so that it cannot add up.
+        self._drift = system.null_space.lift(space.drift()) if space.A.blocks else None
+        self._floor = point.jacobian.floor()
+        self._margin = self._floor.clamp_min(theta).minimum(point.slack)
+        self._entered: float | None = None
+
+    def longest(self) -> float:
+        """The least γ̃_{k,i}: as far as L_∇c proves that the segment stays in N(θ_k).
+
+        It stops short by the rounding level, since the stored point has to be inside too.
+        """
+        length = self.alpha * self._direction.norm
+        room = (self._point.slack - self._margin - self._floor).clamp_min(0)
+        rise = 0.5 * length * length * self.space.constants.lipschitz
+        roots = longest_fractions(self.alpha * self._direction.slopes, rise, room)
+        return -self.space.problem.ranks.read(largest(-roots.nan_to_num(0.0, math.inf)))
+
+    def enter(self, gamma: float, correction: float = 1.0) -> bool:
+        """Write the point for ``gamma``, and tell whether it is in N(θ_k) as stored."""
+        space, problem = self.space, self.space.problem
+        x = self._x.add(self._direction.d, alpha=gamma * self.alpha)
+        if self._drift is not None:
+            x.sub_(self._drift, alpha=correction)
+        problem.write(problem.movable, space.coordinates.split(x))
+        self.slack = space.slack()
+        inside = space.admits((self.slack >= self._margin) & (self.slack < math.inf))
+        self._entered = gamma if inside else None
+        return inside
+
+    def shrink(self, gamma: float) -> float:
+        """Halve ``gamma`` until its point is inside, and stay there; or stay at x_k, and give 0."""
+        for halvings in range(_HALVINGS if gamma > 0 else 0):
+            share = 0.5**halvings
+            inside = self._entered == share * gamma or self.enter(share * gamma, correction=share)
+            if inside and self._is_finite():
+                return share * gamma
+        torch._foreach_copy_(self.space.problem.movable, list(self._saved))
+        self.slack = self._point.slack
+        return 0.0
+
+    def _is_finite(self) -> bool:
+        """Whether nothing overflowed in an element that no constraint reads."""
+        params = self.space.problem.movable
+        extremes = [extreme.double() for p in params if p.numel() for extreme in p.aminmax()]
+        return not extremes or self.space.everywhere(torch.stack(extremes).isfinite())
