@@ -1,6 +1,6 @@
 """CUTEst problems, from the S2MPJ translation that optiprofiler bundles.
 
-    case = load("HS35")
+    case = load("HS37")
     minimize(case.objective, [case.x], case.constraints)
 
 S2MPJ's classes are used directly, because optiprofiler's wrapper turns exceptions into NaN.

@@ -61,9 +61,13 @@ def null_space(A: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def conjugate_gradients(
-    apply: Callable[[Tensor], Tensor], target: Tensor, diagonal: Tensor, most: int
+    apply: Callable[[Tensor], Tensor],
+    target: Tensor,
+    diagonal: Tensor,
+    most: int,
+    tolerance: float = 1e-13,
 ) -> Tensor:
-    """Solve a semidefinite system with the given ``diagonal``, to rounding or for ``most`` steps.
+    """Solve a semidefinite system with the given ``diagonal``, in at ``most`` so many steps.
 
     Returns the iterate of least residual, since rounding makes a singular system diverge late.
     """
@@ -72,7 +76,7 @@ def conjugate_gradients(
     residual, direction = target, inverse * target
     least = first = size = float(residual.dot(direction))
     for _ in range(most):
-        if not 1e-26 * first < size < 1e12 * least:
+        if not tolerance**2 * first < size < 1e12 * least:
             break
         image = apply(direction)
         curvature = float(direction.dot(image))

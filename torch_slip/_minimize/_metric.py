@@ -1,0 +1,69 @@
+"""The quasi-Newton matrix H, which stands for the Hessian of the Lagrangian."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+from torch import Tensor
+
+from ._space import Point, Space
+
+_DAMPING = 0.2
+
+
+class Newton(ABC):
+    """The factorised system of the barrier subproblem, for weights w = z / slack."""
+
+    @abstractmethod
+    def solve(self, residual: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+        """d and dz with  Hd + Jᵀdz + Aᵀy = −residual,  dz = w(Jd + shift)  and  Ad = 0."""
+
+    @abstractmethod
+    def repair(self, drift: Tensor) -> Tensor:
+        """The d with Ad = −drift that is shortest in the norm of H + JᵀwJ."""
+
+
+class Metric(ABC):
+    """A positive definite H. It is ``scale`` times the identity while it is ``fresh``."""
+
+    def __init__(self, space: Space, scale: float) -> None:
+        self.space = space
+        self.reset(scale)
+
+    def reset(self, scale: float) -> None:
+        """Forget every update."""
+        self.scale, self.fresh = scale, True
+
+    @abstractmethod
+    def times(self, vector: Tensor) -> Tensor:
+        """H v."""
+
+    @abstractmethod
+    def newton(self, point: Point, weights: Tensor) -> Newton:
+        """The system at ``point``."""
+
+    @abstractmethod
+    def absorb(self, step: Tensor, change: Tensor) -> None:
+        """The BFGS update, for a pair with positive curvature."""
+
+    def update(self, step: Tensor, change: Tensor) -> None:
+        """Learn from the ``change`` of the Lagrangian's gradient over ``step``.
+
+        Powell's damping keeps H positive definite, and lengthens the steps where f is linear.
+        """
+        length = float(step.norm())
+        if not length > 0:
+            return
+        step, change = step / length, self.space.tangent(change) / length
+        seen = float(step.dot(change))
+        if self.fresh and seen > 0:
+            self.reset(max(seen, 1e-4 * self.scale))
+        image = self.times(step)
+        expected = float(step.dot(image))
+        if not (expected > 1e-200 and change.norm() < 1e150):
+            return
+        if seen < _DAMPING * expected:
+            change = image.lerp(change, (1 - _DAMPING) * expected / (expected - seen))
+        if step.dot(change) > 1e-14 * change.norm():
+            self.absorb(step, change)
+            self.fresh = False

@@ -1,0 +1,62 @@
+"""What ``minimize`` returns, and the reasons for which it stops."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import Enum
+
+from torch import Tensor
+
+
+class Stop(Enum):
+    """Why a run ended. The name in lower case is the status, and the value is the message."""
+
+    CONVERGED = "Converged: the KKT residuals are within the tolerance."
+    ROUNDING = (
+        "Converged as far as rounding allows: no step lowers the objective any more, and the KKT "
+        "residuals are within the square root of the tolerance."
+    )
+    MAX_STEPS = (
+        "Stopped at max_steps, before the KKT residuals met the tolerance. Raise max_steps, or "
+        "call minimize again to go on from here."
+    )
+    STALLED = (
+        "Stalled: no step lowers the objective, but the KKT residuals are not small. Look for a "
+        "kink, a wrong gradient or a region where the objective is not finite, or use float64."
+    )
+    UNBOUNDED = (
+        "The objective seems unbounded below: it kept falling while it or the parameters grew "
+        "huge. Add a constraint that bounds them."
+    )
+
+
+@dataclass(frozen=True)
+class MinimizeResult:
+    """The outcome of ``minimize``. The parameters hold the point, which is strictly feasible."""
+
+    fun: float
+    """The objective at the point."""
+    success: bool
+    """Whether ``status`` is "converged" or "rounding"."""
+    status: str
+    """One of "converged", "rounding", "max_steps", "stalled" and "unbounded"."""
+    message: str
+    """Why the run stopped, and what to try if it failed."""
+    multipliers: list[Tensor] = field(repr=False)
+    """A float64 tensor for each constraint: z >= 0 for inequalities, and y for equalities."""
+    stationarity: float
+    """The largest element of |∇f + ∇c z + Aᵀy|, over the elements that are free to move."""
+    complementarity: float
+    """The largest |zᵢcᵢ(x)|."""
+    feasibility: float
+    """The largest element of |Ax − b|."""
+    relative_stationarity: float
+    """The paper's measure: the norm of the projected barrier gradient, last over first."""
+    mu: float
+    """The last barrier parameter; 0 without inequalities."""
+    steps: int
+    """The steps taken after the first feasible point."""
+    evaluations: int
+    """The calls of the objective."""
+    gradient_evaluations: int
+    """The backward passes through the objective."""

@@ -1,0 +1,123 @@
+"""The line search: constraints first, and the objective only at a point that passed them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._gamma import longest_fractions
+from ._metric import Metric
+from ._objective import Objective
+from ._space import Point
+from ._subproblem import Direction, correction
+
+_TRIALS = 60
+_CORRECTIONS = 4
+_REPAIRS = 3
+_ARMIJO = 1e-4
+_KEPT_SLACK = 0.1
+"""A trial point must keep this share of the slack that the linear model planned for it."""
+
+
+@dataclass(frozen=True)
+class Move:
+    """The ``point`` reached by the fraction ``gamma`` of a step."""
+
+    point: Point
+    gamma: float
+
+
+class LineSearch:
+    """Looks along a direction for a strictly feasible point with a lower barrier function."""
+
+    def __init__(
+        self, objective: Objective, metric: Metric, point: Point, direction: Direction
+    ) -> None:
+        self.objective, self.metric, self.point = objective, metric, point
+        self.space, self.direction = point.space, direction
+        self.rates, self.slope = point.jvp(direction.d), float(point.g.dot(direction.d))
+        self.noise = objective.rounding * abs(point.f) + float(direction.z.dot(point.theta))
+
+    def run(self) -> Move | None:
+        """The accepted point, which is then stored. Without one, the old point is."""
+        point, d, mu = self.point, self.direction.d, self.direction.mu
+        gamma = 1.0
+        if len(self.rates):
+            limit = float((self.rates / (point.room + point.s).mul(0.5)).amax())
+            gamma = 1.0 if limit <= 1 else 0.99 / limit
+        reach = 10 * max(float(point.x.norm()), 1.0)
+        gamma = min(gamma, reach / max(float(d.norm()), 1e-300))
+        for _ in range(_TRIALS):
+            slack, shrink = self._place(gamma)
+            if slack is None:
+                gamma *= shrink
+                continue
+            if self.space.coordinates.read().equal(point.x):
+                break
+            f = self.objective.value()
+            promised = (
+                mu * float((-gamma * self.rates / point.s).log1p().sum()) - gamma * self.slope
+            )
+            fall = point.f - f + mu * float((slack / point.s).log().sum())
+            if abs(f) < float("inf") and fall >= _ARMIJO * max(promised, 0.0) - self.noise:
+                reached = Point(self.space, f, self.objective.gradient())
+                if reached.is_finite():
+                    return Move(reached, gamma)
+            # The minimiser of the parabola that starts as promised and ends as found.
+            vertex = 0.5 * promised / (promised - fall) if promised > max(fall, 0.0) else 0.25
+            gamma *= min(max(vertex, 0.1), 0.5)
+        self.space.store(point.x)
+        point.revisit()
+        return None
+
+    def _place(self, gamma: float) -> tuple[Tensor | None, float]:
+        """Store x + γd, bent to follow the constraints, and return its slacks.
+
+        If that fails, return None and the factor by which γ should shrink.
+        """
+        point, step = self.point, gamma * self.direction.d
+        planned = point.s - gamma * self.rates
+        needed = _KEPT_SLACK * torch.minimum(planned, point.s)
+        room = torch.maximum(point.room - gamma * self.rates, 1e-3 * planned)
+        bend, expected, shrink, worst = torch.zeros_like(step), planned, 0.5, float("inf")
+        for attempt in range(_CORRECTIONS + 1):
+            if not self._store(point.x + step + bend):
+                break
+            slack = self.space.slack()
+            if not slack.isfinite().all():
+                return None, 0.25
+            if (slack > needed).all() and all(b.holds() for b in self.space.bounds.blocks):
+                return slack, 1.0
+            rise = expected - slack
+            if not attempt:
+                fractions = longest_fractions(gamma * self.rates, rise.clamp_min(0), 0.9 * point.s)
+                shrink = min(max(float(fractions.amin()), 0.25), 0.9)
+            previous, worst = (
+                worst,
+                float(((needed - slack) / point.lengths).nan_to_num(0.0).amax()),
+            )
+            if attempt == _CORRECTIONS or not worst < 0.7 * previous:
+                break
+            point.revisit()
+            found = correction(
+                self.metric, point, self.direction.mu, room, rise, float(step.norm())
+            )
+            if found is None:
+                break
+            bend, expected = found, planned - point.jvp(found)
+        return None, shrink
+
+    def _store(self, x: Tensor) -> bool:
+        """Store ``x``, less any drift from the equalities; False if they cannot be met."""
+        for _ in range(_REPAIRS):
+            self.space.store(x)
+            drift = self.space.drift()
+            if drift is None:
+                return True
+            x = self.space.coordinates.read()
+            self.point.revisit()
+            x = x + self.direction.newton.repair(drift)
+        self.space.store(x)
+        return all(block.holds() for block in self.space.equalities.blocks)

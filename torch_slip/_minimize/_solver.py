@@ -1,0 +1,141 @@
+"""The iteration of ``minimize``: direction, test for convergence, line search, update of H."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+
+from .._jacobian import Jacobian
+from .._kkt import BarrierGradient, kkt_residuals, max_norm, relative_stationarity
+from ._dense import DenseMetric
+from ._limited import LimitedMetric
+from ._objective import Objective
+from ._result import MinimizeResult, Stop
+from ._search import LineSearch
+from ._space import Point, Space
+from ._subproblem import Direction, direction
+
+_SHARE = 0.2
+_LEAST_SHARE = 0.01
+_PATIENCE = 8
+_HUGE = 1e15
+
+
+class Solver:
+    """One run from the stored point, which is strictly feasible. ``point`` is the last accepted."""
+
+    def __init__(self, objective: Objective, space: Space, tolerance: float) -> None:
+        self.objective, self.space, self.tolerance = objective, space, tolerance
+        self.point = self.first = Point(space, objective.first_value(), objective.gradient())
+        if not self.point.is_finite():
+            raise ValueError(
+                "A gradient of the objective or of a constraint is not finite at the first "
+                "feasible point. Look for a root or a norm at 0, and start elsewhere."
+            )
+        self.first_barrier = BarrierGradient(self._jacobian(), self.point.gradient)
+        self.unit = min(max_norm(self.point.g), 1.0) or 1.0
+        self.metric = (DenseMetric if space.dense else LimitedMetric)(space, self._plain_scale())
+        self.steps = 0
+        self.first_mu = self.mu = 0.0
+        self.z = torch.zeros_like(self.point.s)
+
+    def run(self, max_steps: int) -> Stop:
+        """Step until there is a reason to stop."""
+        share, idle, least_error, f_at_reset = _SHARE, 0, math.inf, math.inf
+        if not self.space.n:
+            return Stop.CONVERGED
+        while True:
+            point, found = self.point, self._direction(share)
+            error = self._error()
+            if error <= self.tolerance:
+                return Stop.CONVERGED
+            if self.steps >= max_steps:
+                return Stop.MAX_STEPS
+            if self._diverges():
+                return Stop.UNBOUNDED
+            pull = point.g + point.vjp(self.z)
+            search = LineSearch(self.objective, self.metric, point, found)
+            move = search.run()
+            if move is not None:
+                self.point, self.steps, self.mu = move.point, self.steps + 1, found.mu
+                change = self.point.g + self.point.vjp(self.z) - pull
+                self.metric.update(self.point.x - point.x, change)
+                share = max(share / 2, _LEAST_SHARE) if move.gamma == 1 else _SHARE
+                progress = point.f - self.point.f > search.noise or error < 0.9 * least_error
+                idle, least_error = 0 if progress else idle + 1, min(error, least_error)
+            if move is None or idle >= _PATIENCE:
+                if not self.point.f < f_at_reset - 10 * search.noise:
+                    self._direction(share)
+                    near = self._error(max_norm(self.first.g)) <= math.sqrt(self.tolerance)
+                    return Stop.ROUNDING if near else Stop.STALLED
+                self.metric.reset(self._plain_scale())
+                share, idle, least_error, f_at_reset = _SHARE, 0, math.inf, self.point.f
+
+    def _plain_scale(self) -> float:
+        """The multiple of the identity for which a gradient step is about as long as x."""
+        slope = float(self.space.tangent(self.point.g).norm())
+        return max(slope, 1e-8 * self.unit) / max(float(self.point.x.norm()), 1.0)
+
+    def _size(self) -> float:
+        """How much f changes with a relative change of x: the scale of the duality gap."""
+        return max(float(self.point.g.abs().dot(self.point.x.abs())), self.unit)
+
+    def _direction(self, share: float) -> Direction:
+        point, rows = self.point, max(len(self.z), 1)
+        z = self.z
+        if not self.first_mu:
+            force = max(float(point.g.norm()), self.unit)
+            fall = share * force * max(float(point.x.norm()), 1.0) / rows
+            z = torch.minimum(fall / point.room, force / point.lengths)
+        least_mu = 0.5 * self.tolerance * self._size() / rows
+        found = direction(self.metric, point, z, share, least_mu)
+        if found.z.isfinite().all() and found.mu < math.inf:
+            self.z = found.z
+            if not self.first_mu:
+                self.first_mu = self.mu = found.mu
+        return found
+
+    def _error(self, slope: float = 0.0) -> float:
+        """The larger of the relative stationarity residual and the relative duality gap."""
+        point = self.point
+        residual = max_norm(self.space.tangent(point.g + point.vjp(self.z)))
+        gap = float(self.z.dot((point.s - 2 * point.theta).clamp_min(0)))
+        return max(
+            residual / max(max_norm(point.g), self.unit, slope), gap / max(self._size(), slope)
+        )
+
+    def _diverges(self) -> bool:
+        point, first = self.point, self.first
+        far = max_norm(point.x) > _HUGE * max(max_norm(first.x), 1.0)
+        deep = point.f < -(_HUGE**2) * max(abs(first.f), max_norm(first.g))
+        return deep or (far and point.f < first.f)
+
+    def _jacobian(self) -> Jacobian:
+        space = self.space
+        return Jacobian(space.params, space.inequalities + space.equalities.blocks)
+
+    def result(self, stop: Stop) -> MinimizeResult:
+        """The report on ``point``, which must be stored."""
+        jacobian, gradient = self._jacobian(), self.point.gradient
+        z = torch.cat([self.z, torch.zeros_like(self.space.equalities.value)])
+        residuals, rows = kkt_residuals(jacobian, gradient, z)
+        shaped = {b: b.multipliers(part) for b, part in zip(jacobian.blocks, jacobian.split(rows))}
+        last_barrier = BarrierGradient(jacobian, gradient)
+        return MinimizeResult(
+            fun=self.point.f,
+            success=stop in (Stop.CONVERGED, Stop.ROUNDING),
+            status=stop.name.lower(),
+            message=stop.value,
+            multipliers=self.space.problem.multipliers(shaped),
+            stationarity=residuals.stationarity,
+            complementarity=residuals.complementarity,
+            feasibility=residuals.feasibility,
+            relative_stationarity=relative_stationarity(
+                self.first_barrier, last_barrier, self.first_mu, self.mu
+            ),
+            mu=self.mu,
+            steps=self.steps,
+            evaluations=self.objective.evaluations,
+            gradient_evaluations=self.objective.gradient_evaluations,
+        )
