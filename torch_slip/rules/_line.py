@@ -61,23 +61,23 @@ class Line:
             x.sub_(self._drift, alpha=correction)
         problem.write(problem.movable, space.coordinates.split(x))
         self.slack = space.slack()
-        inside = space.admits((self.slack >= self._margin) & (self.slack < math.inf))
+        inside = space.everywhere((self.slack >= self._margin) & (self.slack < math.inf))
         self._entered = gamma if inside else None
         return inside
 
     def shrink(self, gamma: float) -> float:
-        """Halve ``gamma`` until its point is inside, and stay there; or stay at x_k, and give 0."""
+        """Halve ``gamma`` until its point meets every constraint; failing that, return to x_k."""
         for halvings in range(_HALVINGS if gamma > 0 else 0):
             share = 0.5**halvings
             inside = self._entered == share * gamma or self.enter(share * gamma, correction=share)
-            if inside and self._is_finite():
+            if inside and self.space.admits(self._finite()):
                 return share * gamma
         torch._foreach_copy_(self.space.problem.movable, list(self._saved))
         self.slack = self._point.slack
         return 0.0
 
-    def _is_finite(self) -> bool:
-        """Whether nothing overflowed in an element that no constraint reads."""
+    def _finite(self) -> Tensor:
+        """Whether nothing overflowed, even in an element that no constraint reads."""
         params = self.space.problem.movable
-        extremes = [extreme.double() for p in params if p.numel() for extreme in p.aminmax()]
-        return not extremes or self.space.everywhere(torch.stack(extremes).isfinite())
+        extremes = [extreme for p in params if p.numel() for extreme in p.aminmax()]
+        return torch.stack([self._x.new_zeros(()), *extremes]).isfinite()

@@ -110,3 +110,9 @@ class StochasticRecipe(_Recipe):
         **options: Unpack[Options],
     ) -> None:
         super().__init__(constants, gamma_max, mu_limit, options)
+
+    def move(self, line: Line, gamma_max: float, mu: float) -> float:
+        # The built-in sets are convex: if the last point of the search is inside, all others are.
+        if not line.space.problem.functions and line.enter(gamma_max):
+            return line.shrink(gamma_max)
+        return super().move(line, gamma_max, mu)
