@@ -85,10 +85,11 @@ class Model:
         self.G = np.vstack([matrix[below], -matrix[above]])
         self.h = np.r_[upper[below], -lower[above]]
 
-        self.f = _cached(lambda x: np.array(raw.fx(x), dtype=np.float64).reshape(()))
-        self.gradient = _cached(lambda x: _flat(raw.fgx(x)[1]))
-        self.c = _cached(lambda x: _flat(raw.cIx(x, curved) if curved.size else ()))
-        self.jacobian = _cached(lambda x: raw.cIJx(x, curved)[1].toarray())
+        n, m = self.x0.size, curved.size
+        self.f = _cached(raw.fx, ())
+        self.gradient = _cached(lambda x: raw.fgx(x)[1], (n,))
+        self.c = _cached(lambda x: raw.cIx(x, curved) if m else (), (m,))
+        self.jacobian = _cached(lambda x: raw.cIJx(x, curved)[1].toarray(), (m, n))
 
     def worst_inequality(self, x: Array) -> float:
         """The largest inequality at ``x``: below 0 strictly inside. Fixed variables have none."""
@@ -176,11 +177,17 @@ def _linear_rows(raw: Any, count: int) -> NDArray[np.bool_]:
     return linear
 
 
-def _cached(evaluate: Evaluation) -> Evaluation:
+def _cached(evaluate: Callable[[Array], Any], shape: tuple[int, ...]) -> Evaluation:
+    """``evaluate`` with a memory, and with NaN outside its domain."""
+
     @functools.lru_cache(_CACHED_POINTS)
     def at(point: bytes) -> Array:
-        with np.errstate(all="ignore"):
-            return evaluate(np.frombuffer(point).copy())
+        try:
+            with np.errstate(all="ignore"):
+                value = np.asarray(evaluate(np.frombuffer(point).copy()))
+            return value.astype(np.float64, casting="same_kind").reshape(shape)
+        except (ArithmeticError, TypeError):  # A root of a negative number turns complex.
+            return np.full(shape, np.nan)
 
     return lambda x: at(_flat(x).tobytes()).copy()
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -17,6 +18,7 @@ _TRIALS = 60
 _CORRECTIONS = 4
 _REPAIRS = 3
 _ARMIJO = 1e-4
+_REACH = 10
 _KEPT_SLACK = 0.1
 """A trial point must keep this share of the slack that the linear model planned for it."""
 
@@ -39,6 +41,8 @@ class LineSearch:
         self.space, self.direction = point.space, direction
         self.rates, self.slope = point.jvp(direction.d), float(point.g.dot(direction.d))
         self.noise = objective.rounding * abs(point.f) + float(direction.z.dot(point.theta))
+        self.steepness = 0.0
+        """The largest slope of f seen between x and a trial point at a fair distance."""
 
     def run(self) -> Move | None:
         """The accepted point, which is then stored. Without one, the old point is."""
@@ -47,8 +51,10 @@ class LineSearch:
         if len(self.rates):
             limit = float((self.rates / (point.room + point.s).mul(0.5)).amax())
             gamma = 1.0 if limit <= 1 else 0.99 / limit
-        reach = 10 * max(float(point.x.norm()), 1.0)
-        gamma = min(gamma, reach / max(float(d.norm()), 1e-300))
+        length = float(d.norm())
+        if not 0 < length < math.inf:
+            return None
+        gamma = min(gamma, _REACH * point.extent / length)
         for _ in range(_TRIALS):
             slack, shrink = self._place(gamma)
             if slack is None:
@@ -61,7 +67,12 @@ class LineSearch:
                 mu * float((-gamma * self.rates / point.s).log1p().sum()) - gamma * self.slope
             )
             fall = point.f - f + mu * float((slack / point.s).log().sum())
-            if abs(f) < float("inf") and fall >= _ARMIJO * max(promised, 0.0) - self.noise:
+            if not math.isfinite(f):
+                gamma /= 4
+                continue
+            distance = max(gamma * length, 0.1 * point.extent)
+            self.steepness = max(self.steepness, abs(f - point.f) / distance)
+            if fall >= _ARMIJO * max(promised, 0.0) - self.noise:
                 reached = Point(self.space, f, self.objective.gradient())
                 if reached.is_finite():
                     return Move(reached, gamma)
@@ -81,7 +92,7 @@ class LineSearch:
         planned = point.s - gamma * self.rates
         needed = _KEPT_SLACK * torch.minimum(planned, point.s)
         room = torch.maximum(point.room - gamma * self.rates, 1e-3 * planned)
-        bend, expected, shrink, worst = torch.zeros_like(step), planned, 0.5, float("inf")
+        bend, expected, shrink, worst = torch.zeros_like(step), planned, 0.5, math.inf
         for attempt in range(_CORRECTIONS + 1):
             if not self._store(point.x + step + bend):
                 break

@@ -43,6 +43,7 @@ class Solver:
     def run(self, max_steps: int) -> Stop:
         """Step until there is a reason to stop."""
         share, idle, least_error, f_at_reset = _SHARE, 0, math.inf, math.inf
+        steepness = 0.0
         if not self.space.n:
             return Stop.CONVERGED
         while True:
@@ -57,6 +58,7 @@ class Solver:
             pull = point.g + point.vjp(self.z)
             search = LineSearch(self.objective, self.metric, point, found)
             move = search.run()
+            steepness = max(steepness, search.steepness)
             if move is not None:
                 self.point, self.steps, self.mu = move.point, self.steps + 1, found.mu
                 change = self.point.g + self.point.vjp(self.z) - pull
@@ -67,15 +69,16 @@ class Solver:
             if move is None or idle >= _PATIENCE:
                 if not self.point.f < f_at_reset - 10 * search.noise:
                     self._direction(share)
-                    near = self._error(max_norm(self.first.g)) <= math.sqrt(self.tolerance)
+                    near = self._error(steepness) <= math.sqrt(self.tolerance)
                     return Stop.ROUNDING if near else Stop.STALLED
                 self.metric.reset(self._plain_scale())
                 share, idle, least_error, f_at_reset = _SHARE, 0, math.inf, self.point.f
+                steepness = 0.0
 
     def _plain_scale(self) -> float:
         """The multiple of the identity for which a gradient step is about as long as x."""
         slope = float(self.space.tangent(self.point.g).norm())
-        return max(slope, 1e-8 * self.unit) / max(float(self.point.x.norm()), 1.0)
+        return max(slope, 1e-8 * self.unit) / self.point.extent
 
     def _size(self) -> float:
         """How much f changes with a relative change of x: the scale of the duality gap."""
@@ -86,7 +89,7 @@ class Solver:
         z = self.z
         if not self.first_mu:
             force = max(float(point.g.norm()), self.unit)
-            fall = share * force * max(float(point.x.norm()), 1.0) / rows
+            fall = share * force * point.extent / rows
             z = torch.minimum(fall / point.room, force / point.lengths)
         least_mu = 0.5 * self.tolerance * self._size() / rows
         found = direction(self.metric, point, z, share, least_mu)

@@ -86,6 +86,7 @@ class Point:
     def __init__(self, space: Space, f: float, gradient: Vector) -> None:
         self.space, self.f, self.gradient = space, f, gradient
         self.x, self.g = space.coordinates.read(), space.coordinates.join(gradient)
+        self.extent = max(float(self.x.norm()), 1.0)
         bounds = Jacobian(space.params, space.bounds.blocks)
         self.general = Jacobian(space.params, space.general)
         self.s = -torch.cat([bounds.value, self.general.value])
