@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 
 import torch
@@ -31,6 +32,12 @@ class Jacobian:
         self.places = [[place[p] for p in linear.params] for linear in self.linears]
         self.sizes = [len(linear.value) for linear in self.linears]
         self.value = self.join([linear.value for linear in self.linears])
+
+    def with_linears(self, linears: Iterable[Linear]) -> Jacobian:
+        """The same rows at the same point, with other models of them."""
+        other = copy.copy(self)
+        other.linears = list(linears)
+        return other
 
     def join(self, parts: Sequence[Tensor]) -> Tensor:
         """One tensor of rows, from those of each block."""

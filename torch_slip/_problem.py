@@ -130,8 +130,7 @@ class Problem:
         def of(block: Block) -> Tensor:
             if block in shaped:
                 return shaped[block]
-            device = block.value().device
-            return block.multipliers(torch.zeros(block.size, dtype=WIDE, device=device))
+            return block.multipliers(torch.zeros(block.size, dtype=WIDE, device=block.device))
 
         return [
             bound.multipliers(group, [of(block) for block in group])
@@ -142,7 +141,7 @@ class Problem:
 def peak(block: Block) -> Tensor:
     """The largest row of ``block`` at the stored parameters; of an equality, in absolute value."""
     if isinstance(block, Bounds):
-        return block.peak()
+        return block.shards.max(block.peak())
     return largest(block.value().abs() if block.equality else block.value())
 
 

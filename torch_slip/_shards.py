@@ -150,6 +150,10 @@ class Slices:
             return tensor if top is None else top
         return self._shards.max(tensor.new_full(self._kept, -math.inf) if top is None else top)
 
+    def unexpand(self, part: Tensor) -> Tensor:
+        """The inverse of ``expand``."""
+        return self.collect(part) if self._span else part.reshape(-1)
+
     def expand(self, rows: Tensor) -> Tensor:
         """``rows`` shaped to broadcast over this process's part of the tensor."""
         rows = rows.view(self._kept)

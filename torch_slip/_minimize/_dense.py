@@ -31,6 +31,9 @@ class DenseMetric(Metric):
     def times(self, vector: Tensor) -> Tensor:
         return self.expand((self.root @ self.reduce(vector)) @ self.root)
 
+    def shrink(self, factor: float) -> None:
+        self.root, self.matrix = factor**0.5 * self.root, factor * self.matrix
+
     def absorb(self, step: Tensor, change: Tensor) -> None:
         step, change = self.reduce(step), self.reduce(change)
         unit = self.root @ step

@@ -31,6 +31,9 @@ class LimitedMetric(Metric):
     def times(self, vector: Tensor) -> Tensor:
         return self.scale * vector - torch.linalg.solve_ex(self.M, self.W @ vector)[0] @ self.W
 
+    def shrink(self, factor: float) -> None:
+        self.scale, self.M = factor * self.scale, self.M / factor
+
     def absorb(self, step: Tensor, change: Tensor) -> None:
         self.scale = float(change.dot(change) / step.dot(change))
         S = self._steps = torch.cat([self._steps[1 - _MEMORY :], step[None]])

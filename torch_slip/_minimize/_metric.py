@@ -46,10 +46,15 @@ class Metric(ABC):
     def absorb(self, step: Tensor, change: Tensor) -> None:
         """The BFGS update, for a pair with positive curvature."""
 
+    @abstractmethod
+    def shrink(self, factor: float) -> None:
+        """Multiply H by ``factor``."""
+
     def update(self, step: Tensor, change: Tensor) -> None:
         """Learn from the ``change`` of the Lagrangian's gradient over ``step``.
 
         Powell's damping keeps H positive definite, and lengthens the steps where f is linear.
+        BFGS is slow to correct curvatures that are too large, so all of H shrinks on meeting one.
         """
         length = float(step.norm())
         if not length > 0:
@@ -62,6 +67,10 @@ class Metric(ABC):
         expected = float(step.dot(image))
         if not (expected > 1e-200 and change.norm() < 1e150):
             return
+        if 0 < seen < 0.9 * expected:
+            factor = max(seen / expected, 0.5)
+            self.shrink(factor)
+            image, expected = factor * image, factor * expected
         if seen < _DAMPING * expected:
             change = image.lerp(change, (1 - _DAMPING) * expected / (expected - seen))
         if step.dot(change) > 1e-14 * change.norm():

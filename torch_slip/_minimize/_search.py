@@ -47,6 +47,8 @@ class LineSearch:
     def run(self) -> Move | None:
         """The accepted point, which is then stored. Without one, the old point is."""
         point, d, mu = self.point, self.direction.d, self.direction.mu
+        if -self.slope > mu * len(self.rates):
+            mu = 0.0  # f must fall by itself, or distant boundaries could pay for a rise.
         gamma = 1.0
         if len(self.rates):
             limit = float((self.rates / (point.room + point.s).mul(0.5)).amax())
@@ -63,10 +65,10 @@ class LineSearch:
             if self.space.coordinates.read().equal(point.x):
                 break
             f = self.objective.value()
-            promised = (
-                mu * float((-gamma * self.rates / point.s).log1p().sum()) - gamma * self.slope
-            )
-            fall = point.f - f + mu * float((slack / point.s).log().sum())
+            promised, fall = -gamma * self.slope, point.f - f
+            if mu:
+                promised += mu * float((-gamma * self.rates / point.s).log1p().sum())
+                fall += mu * float((slack / point.s).log().sum())
             if not math.isfinite(f):
                 gamma /= 4
                 continue

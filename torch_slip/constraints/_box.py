@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._shards import local, own_part
-from .._vector import WIDE
+from .._vector import WIDE, largest, working_dtype
 from ..errors import ConstraintError
 from ._arguments import Bound, interval, require_broadcast, stamp_of, tensor_list
 from ._protocol import Block, Constraint, Linear, Scope
@@ -102,12 +102,12 @@ class Bounds(Block):
         return self._sides().flatten()[self._rows[0]]
 
     def peak(self) -> Tensor:
-        """The largest row over all shards, found without listing the rows."""
-        x = local(self.tensor).to(WIDE)
-        value = torch.maximum(self.lower - x, x - self.upper)
+        """The largest of this process's rows, found without listing them."""
+        x = local(self.tensor).to(working_dtype(self.tensor.dtype))
+        value = torch.maximum(self.lower.to(x.dtype) - x, x - self.upper.to(x.dtype))
         if self.fixed is not None:
             value = value.masked_fill(self.fixed & (x == self.lowest), -math.inf)
-        return self.shards.max(value.amax() if value.numel() else x.new_full((), -math.inf))
+        return largest(value).to(WIDE)
 
     def linearize(self) -> Linear:
         return _BoundsLinear(self, *self._rows[1:])

@@ -93,11 +93,12 @@ class Function(Block):
         self._fn, self._scope = fn, scope
         self.shape: torch.Size | None = None
         output = self.probe()
-        self.shape, self._output_dtype = output.shape, output.dtype
+        self.shape, self._output_dtype, self.device = output.shape, output.dtype, output.device
         for bound in bounds or ():
             require_broadcast(bound, output.shape, "a bound", label)
         self._sides = Sides(output, bounds)
-        self.size = self._sides.size
+        self.size, self.outputs = self._sides.size, self._sides.outputs
+        self.outline, self.width = [list(output.shape)], self._sides.width
         self._derivatives = Derivatives(label, scope, self._sides)
         with eagerly():
             self.linearize()
@@ -176,7 +177,7 @@ class Function(Block):
 
     def linearize(self) -> Linear:
         with torch.enable_grad():
-            if self._sides.outputs > 1:  # A compiled backward pass runs only once.
+            if self.outputs > 1:  # A compiled backward pass runs only once.
                 with eagerly():
                     linear = self._derivatives.of(self._output())
             else:
@@ -224,7 +225,7 @@ class Function(Block):
 
     def floor(self, linear: Linear) -> Tensor:
         floor = self.rounding * (linear.magnitude() + self._sides.offset_size)
-        return floor if self._sides.width is None else torch.minimum(floor, self._sides.width / 8)
+        return floor if self.width is None else torch.minimum(floor, self.width / 16)
 
     def multipliers(self, rows: Tensor) -> Tensor:
         return self._sides.unpack(rows.to(WIDE))

@@ -122,6 +122,7 @@ class Affine(Block):
         scope.require_any(tensors, label)
         super().__init__(label, tensors, scope)
         self.size, self._b, self._tensors = len(b), b, tensors
+        self.outline.append([len(b)])
         columns, start = {}, 0
         for tensor in tensors:
             places = torch.arange(start, start + tensor.numel(), device=A.device)

@@ -162,6 +162,10 @@ class Ball(Norms):
         centers: dict[Tensor, Tensor],
     ) -> None:
         super().__init__(label, tensors, scope, radius)
+        stored = [local(p).detach() for p in self.params]
+        whole = all(part.is_contiguous() for part in stored)
+        self._places = [part.data_ptr() for part in stored] if whole else None
+        self._pieces = norm_pieces(stored) if whole else []
         for tensor, center in centers.items():
             center = own_part(center, tensor).to(tensor.device, working_dtype(tensor.dtype))
             self.centers[tensor] = center.expand_as(local(tensor))
@@ -176,7 +180,9 @@ class Ball(Norms):
             self.least_slack = min(self.least_slack + blur.item(), self.limit / 4)
 
     def squares(self, tensors: Sequence[Tensor]) -> Tensor:
-        return self.shards.sum(square_sum(norm_pieces(tensors)))
+        # Making the views costs as much as the sum on a small model, so the parameters' are kept.
+        own = [tensor.data_ptr() for tensor in tensors] == self._places
+        return self.shards.sum(square_sum(self._pieces if own else norm_pieces(tensors)))
 
     def inner(self, left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
         return self.shards.sum(dot(left, right).view(1))
@@ -202,6 +208,7 @@ class SliceNorms(Norms):
         super().__init__(label, [tensor], scope, radius)
         self._slices = Slices(tensor, [d for d in range(tensor.dim()) if d != dim], self.shards)
         self.size = self._slices.count
+        self.outline.append([self.size])
         self._short = dim == 0 and tensor.dim() > 1 and self._slices.length <= self._SHORT
         if self._short and tensor.dtype is torch.float32:
             self.least_slack *= max(1.0, self._slices.length / 1024)
@@ -239,6 +246,10 @@ class _NormsLinear(Linear):
 
     def gram_diagonal(self, weights: Sequence[Tensor]) -> Tensor:
         return self.jvp([g * w for g, w in zip(self._gradient, weights)])
+
+    def gram_diagonal_at(self, weights: Sequence[Tensor], step: Sequence[Tensor]) -> Tensor:
+        moved = [g.add(d, alpha=2) for g, d in zip(self._gradient, step)]
+        return self._block.inner(moved, [g * w for g, w in zip(moved, weights)])
 
     def gather(self, direction: Sequence[Tensor]) -> Tensor:
         return self._block.inner([torch.full_like(d, 2.0) for d in direction], direction)

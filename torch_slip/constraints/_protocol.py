@@ -8,7 +8,7 @@ tensors with one element a row; directions are float64 tensors, one for each of 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -87,11 +87,24 @@ class Linear(ABC):
         """Hᵀz, as tensors that broadcast to the parameters."""
         return [rows.new_zeros(()) for _ in self.params]
 
+    def gram_diagonal_at(self, weights: Sequence[Tensor], step: Sequence[Tensor]) -> Tensor:
+        """About the same as ``gram_diagonal``, for the Jacobian at the end of ``step``."""
+        return self.gram_diagonal(weights)
+
     def matrices(self) -> list[Tensor]:
         """J as one dense (rows, elements) matrix for each parameter."""
+        return self._tabulate(self.vjp)
+
+    def curvature_matrices(self) -> list[Tensor]:
+        """H in the same form."""
+        return self._tabulate(self.spread)
+
+    def _tabulate(self, transposed: Callable[[Tensor], list[Tensor]]) -> list[Tensor]:
         units = torch.eye(len(self.value), dtype=WIDE, device=self.value.device)
-        columns = zip(*(self.vjp(unit) for unit in units))
-        return [torch.stack(column).reshape(len(units), -1) for column in columns]
+        return [
+            torch.stack([row.expand_as(local(p)) for row in rows]).reshape(len(units), -1)
+            for p, rows in zip(self.params, zip(*map(transposed, units)))
+        ]
 
     def magnitude(self) -> Tensor:
         """The size of the terms that make up each row, which sets its rounding error."""
@@ -111,7 +124,10 @@ class Block(ABC):
     def __init__(self, label: str, tensors: Sequence[Tensor], scope: Scope) -> None:
         self.label = label
         self.params = [t for t in tensors if scope.moves(t)]
+        self.outline = [list(t.shape) for t in tensors]
+        """The shapes by which a checkpoint tells that it is for the same constraint."""
         self.shards = shards_of(tensors, label)
+        self.device = tensors[0].device if tensors else scope.ranks.device
         self.rounding = max((rounding(t.dtype) for t in tensors), default=0.0)
         if len({t.device for t in tensors}) > 1:
             raise ConstraintError(

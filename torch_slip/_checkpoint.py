@@ -1,0 +1,71 @@
+"""The checkpoint format: what ``state_dict()`` adds to PyTorch's own layout.
+
+Format 1 adds two entries to every param group, the only place that all of PyTorch's loaders carry
+whole: ``format_version``, and ``slip_state``, which in the first group is a JSON document with the
+constraints' kinds and shapes and the stepper's state. A string passes ``weights_only=True``, is
+cast to no dtype, and does not depend on the number of ranks.
+"""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+from .errors import CheckpointError
+
+FORMAT_VERSION = 1
+PLACEHOLDERS = {"format_version": FORMAT_VERSION, "slip_state": ""}
+"""Live groups have these too, because ``torch.distributed.checkpoint`` loads only known keys."""
+
+
+def pack(state_dict: dict[str, Any], document: dict[str, Any]) -> None:
+    """Add ``document`` to ``state_dict``."""
+    state_dict["param_groups"][0]["slip_state"] = json.dumps(document)
+
+
+def unpack(state_dict: dict[str, Any]) -> dict[str, Any]:
+    """The document in ``state_dict``; empty for a checkpoint of ``SGD`` or ``AdamW``."""
+    if not state_dict.get("param_groups") or "state" not in state_dict:
+        raise CheckpointError(
+            "This is not an optimizer's checkpoint: it lacks 'state' or 'param_groups'. "
+            "Pass what optimizer.state_dict() returned."
+        )
+    group = state_dict["param_groups"][0]
+    version = group.get("format_version", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
+        raise CheckpointError(
+            f"The checkpoint has format version {version}, but this release reads version "
+            f"{FORMAT_VERSION} and no newer one. Upgrade torch_slip."
+        )
+    try:
+        return json.loads(group.get("slip_state") or "{}")
+    except (TypeError, ValueError) as error:
+        raise CheckpointError(
+            "The checkpoint's slip_state is damaged. Load an earlier checkpoint."
+        ) from error
+
+
+def require_same_method(saved: str, own: str) -> None:
+    """Refuse a checkpoint of another optimizer or rule."""
+    if saved != own:
+        raise CheckpointError(
+            f"The checkpoint was written by {saved}, but this is {own}. Build the same optimizer, "
+            "or load the model's weights alone."
+        )
+
+
+def require_same_constraints(saved: list[list[Any]], own: list[list[Any]]) -> None:
+    """Refuse other kinds or shapes of constraints. A shape of None is not known yet."""
+    reason = None
+    if len(saved) != len(own):
+        reason = f"it has {len(saved)} constraints and this optimizer has {len(own)}"
+    for index, ((kind, shape), (own_kind, own_shape)) in enumerate(zip(saved, own)):
+        if kind != own_kind:
+            reason = reason or f"its constraint {index} is a {kind}, not a {own_kind}"
+        elif None not in (shape, own_shape) and shape != own_shape:
+            reason = reason or f"its constraint {index} has the shapes {shape}, not {own_shape}"
+    if reason:
+        raise CheckpointError(
+            f"The checkpoint is for other constraints: {reason}. Build the optimizer with the same "
+            "constraints in the same order, or load the model's weights alone."
+        )

@@ -1,0 +1,101 @@
+"""Moving parameters strictly inside their constraints."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._modes import plainly
+from .._problem import Constraints, Problem, constraint_list, parameter_list, rollback
+from .._ranks import Ranks
+from .._shards import local, shards_of
+from .._vector import WIDE
+from ..errors import InfeasibleError
+from ._descent import descend
+from ._phase_one import phase_one
+
+_METHODS = ("default", "phase1")
+_SMALL = 500  # Up to this many variables, Algorithm 2's dense steps are a cheap second try.
+
+
+def find_feasible(
+    params: Tensor | Iterable[Any],
+    constraints: Constraints,
+    *,
+    method: str = "default",
+    across_ranks: str = "same",
+    process_group: Any = None,
+) -> float:
+    """Move ``params`` strictly inside ``constraints``, in place, and return the distance moved.
+
+    A feasible start is left untouched, and so are parameters that require no gradient.
+
+    Args:
+        method: "default" takes least-norm steps from first derivatives, and works at any size.
+            "phase1" is the paper's Algorithm 2, with its wider margins, for small problems.
+        across_ranks: As for ``SLIP``.
+        process_group: As for ``SLIP``.
+
+    Raises:
+        InfeasibleError: No feasible point was found. The parameters are as they were.
+
+    >>> w = torch.nn.Parameter(torch.tensor([3.0, 4.0]))
+    >>> round(find_feasible([w], [lambda: w.square().sum() - 1]), 1)
+    4.0
+    """
+    if method not in _METHODS:
+        raise ValueError(f"method must be one of {_METHODS}, not {method!r}.")
+    tensors, checked = parameter_list(params), constraint_list(constraints)
+    if not any(tensor.requires_grad for tensor in tensors):
+        raise ValueError("No parameter requires a gradient. Call requires_grad_() on those to move.")
+    ranks = Ranks(tensors[0].device, across_ranks, process_group)
+    return plainly(lambda: restore(Problem(tensors, checked, ranks), method))
+
+
+def restore(problem: Problem, method: str = "default") -> float:
+    """``find_feasible`` on a bound problem, with gradients off."""
+    if method == "default" and not problem.violated():
+        return 0.0
+    moving = list(dict.fromkeys(p for block in problem.blocks for p in block.params))
+    with rollback(problem.movable) as saved:
+        if method == "default":
+            descend(problem)
+            if problem.violated() and _is_small(problem, moving):
+                problem.write(problem.movable, saved)
+                phase_one(problem)
+        elif problem.violated():
+            phase_one(problem)
+        violated = problem.violated()
+        if violated:
+            raise InfeasibleError(
+                f"No feasible point was found: the search ended with {problem.describe(violated)}, "
+                f"where each must be below 0, or an equality at 0. {_others(problem, violated)}"
+                "The set may be empty or have no interior: loosen a limit, write an equality as "
+                "LinearEquality, or start from a feasible point. The parameters are as they were."
+            )
+        return _distance(problem.movable, saved)
+
+
+def _is_small(problem: Problem, moving: list[Tensor]) -> bool:
+    alone = problem.ranks.group is None and all(b.shards.group is None for b in problem.blocks)
+    return alone and 0 < sum(p.numel() for p in moving) <= _SMALL
+
+
+def _others(problem: Problem, violated: list[Any]) -> str:
+    """A sentence on the constraints that hold, but may stand in the way."""
+    blamed, touched = {b.label for b in violated}, {p for b in violated for p in b.params}
+    if not touched:
+        return "All that it reads is frozen. "
+    near = [b.label for b in problem.blocks if b.label not in blamed and touched & set(b.params)]
+    return f"They may conflict with {', '.join(list(dict.fromkeys(near))[:6])}. " if near else ""
+
+
+def _distance(params: list[Tensor], saved: list[Tensor]) -> float:
+    total = 0.0
+    for param, before in zip(params, saved):
+        change = (local(param) - before).to(WIDE if before.dtype is WIDE else torch.float32)
+        total += float(shards_of([param], "A constraint").sum(change.square().sum()))
+    return total**0.5

@@ -1,0 +1,267 @@
+"""What ``SLIP`` and ``SLIPAdam`` share: PyTorch's contract, around a stepper."""
+
+from __future__ import annotations
+
+import json
+import math
+import warnings
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _checkpoint as checkpoint
+from ._feasibility import restore
+from ._hyperparameters import check_group, check_options, check_rate
+from ._info import Info
+from ._modes import plainly
+from ._problem import Constraints, Problem, constraint_list, kind_of, rollback
+from ._ranks import Ranks, check_across_ranks
+from ._shards import local
+from ._step import Base, DefaultStep, Slot, rate
+from ._stepper import Stepper
+from ._vector import working_dtype
+from .constraints._protocol import Constraint
+from .errors import CheckpointError, InfeasibleError, RestoredWarning
+
+
+class Constrained(torch.optim.Optimizer):
+    """An optimizer whose every step ends strictly inside ``constraints``.
+
+    Attributes:
+        constraints: The list of constraints. It may be edited between steps.
+    """
+
+    _base_class: type[Base]
+
+    def __init__(
+        self,
+        params: Any,
+        constraints: Constraints,
+        defaults: dict[str, Any],
+        *,
+        mu: float | None,
+        theta: float | None,
+        on_infeasible: str,
+        across_ranks: str,
+        process_group: Any,
+    ) -> None:
+        check_options(mu, theta, on_infeasible)
+        check_across_ranks(across_ranks)
+        check_group(defaults | {"params": []})
+        self.constraints = constraint_list(constraints)
+        self._options: dict[str, Any] = {
+            "mu": None if mu is None else float(mu),
+            "theta": None if theta is None else float(theta),
+            "on_infeasible": on_infeasible,
+            "across_ranks": across_ranks,
+        }
+        self._process_group = process_group
+        super().__init__(params, defaults | checkpoint.PLACEHOLDERS)
+        self._start({})
+
+    def _start(self, document: dict[str, Any]) -> None:
+        """Go on from a checkpoint's ``document``. Constraints are bound at the next step."""
+        self._base = self._base_class(self.state)
+        self._stepper = self._make_stepper()
+        self._stepper.load(document.get("stepper", {}))
+        self._expected: list[list[Any]] | None = document.get("constraints")
+        self._problem: Problem | None = None
+        self._signature: list[Any] = []
+        self._warned = getattr(self, "_warned", False)
+
+    def _make_stepper(self) -> Stepper:
+        return DefaultStep(self._base, self._options["mu"], self._options["theta"])
+
+    def _method(self) -> str:
+        """The name under which checkpoints are written."""
+        raise NotImplementedError
+
+    @property
+    def info(self) -> Info:
+        """The report on the last step."""
+        return self._stepper.info()
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group of parameters, as in any PyTorch optimizer."""
+        super().add_param_group(param_group)
+        try:
+            self._check_group(self.param_groups[-1])
+        except ValueError:
+            self.param_groups.pop()
+            raise
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        check_group(group)
+
+    @torch.compiler.disable
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one step from the gradients in ``.grad``, and return what ``closure`` returns.
+
+        When this returns, every constraint holds. When it raises, the parameters are as before.
+        """
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        plainly(self._step)
+        return loss
+
+    def _step(self) -> None:
+        if not self.state and self._only_creates_state():
+            for group in self.param_groups:
+                for param in filter(lambda p: p.requires_grad, group["params"]):
+                    self._base.prepare(Slot(param, group))
+            return
+        problem = self._bound()
+        with ExitStack() as undo:
+            self._advance(problem, lambda: self._restore(problem, undo))
+
+    def _advance(self, problem: Problem, restore: Callable[[], None]) -> None:
+        self._stepper.step(problem, self.param_groups, restore)
+
+    def _only_creates_state(self) -> bool:
+        """Whether this is the dummy step with which ``torch.distributed.checkpoint`` makes state."""
+        if any(group["lr"] != 0 for group in self.param_groups):
+            return False
+        grads = [p.grad for g in self.param_groups for p in g["params"] if p.requires_grad]
+        moving = any(g is None or g.is_sparse or bool(local(g).any()) for g in grads)
+        sharded = any(g is not None and local(g) is not g for g in grads)
+        return not (self._ranks().worst([float(moving)])[0] if sharded else moving)
+
+    def _ranks(self) -> Ranks:
+        device = self._params()[0].device
+        return Ranks(device, self._options["across_ranks"], self._process_group)
+
+    def _params(self) -> list[Tensor]:
+        return list(dict.fromkeys(p for group in self.param_groups for p in group["params"]))
+
+    def _bound(self) -> Problem:
+        """The constraints on the parameters, bound again if either has changed."""
+        signature: list[Any] = [
+            (id(c), c.stamp() if isinstance(c, Constraint) else None) for c in self.constraints
+        ]
+        for group in self.param_groups:
+            lr = group["lr"]
+            if not (isinstance(lr, float) and 0 <= lr < math.inf):
+                check_rate(group)
+            signature.append((id(group), rate(group) > 0, self._base.remembers(group)))
+            signature += [
+                (id(local(p)), p.requires_grad, p.dtype, p.device, p.stride())
+                for p in group["params"]
+            ]
+        if self._problem is None or signature != self._signature:
+            moving = [p for group in self.param_groups if rate(group) for p in group["params"]]
+            movable = [p for p in dict.fromkeys(moving) if p.requires_grad]
+            constraints = constraint_list(self.constraints)
+            problem = Problem(self._params(), constraints, self._ranks(), movable)
+            if self._expected is not None:
+                checkpoint.require_same_constraints(self._expected, self._outline(problem))
+            self._problem, self._signature, self._expected = problem, signature, None
+        return self._problem
+
+    def _restore(self, problem: Problem, undo: ExitStack) -> None:
+        """Move the parameters inside, and have ``undo`` put them back if the step then fails."""
+        for block in problem.functions:
+            block.probe()
+        found = problem.describe(problem.violated())
+        if self._options["on_infeasible"] == "raise":
+            raise InfeasibleError(
+                f"The parameters are infeasible: {found}, where each must be below 0, or an "
+                'equality at 0. Call find_feasible first, or pass on_infeasible="restore".'
+            )
+        trainable = [p for p in problem.params if p.requires_grad]
+        undo.enter_context(rollback(trainable))
+        try:
+            distance = restore(problem)
+        except InfeasibleError:
+            if len(trainable) == len(problem.movable):
+                raise
+            # A rate of 0, as in a warm-up, must not leave the parameters outside.
+            distance = restore(Problem(problem.params, problem.constraints, problem.ranks))
+        if not self._warned:
+            warnings.warn(
+                f"The parameters were infeasible ({found}), so step() moved them inside, by a "
+                f"distance of {distance:.4g}. It will do so again without warning. Call "
+                "find_feasible before training to avoid this message.",
+                RestoredWarning,
+                stacklevel=2,
+            )
+            self._warned = True
+
+    def _outline(self, problem: Problem | None) -> list[list[Any]]:
+        """The kind of each constraint, with its shapes where they are known."""
+        if problem is None:
+            return [[kind_of(constraint), None] for constraint in self.constraints]
+        return [
+            [kind_of(constraint), [block.outline for block in blocks]]
+            for constraint, blocks in zip(problem.constraints, problem.groups)
+        ]
+
+    def _document(self) -> dict[str, Any]:
+        current = self._problem is not None and self._problem.constraints == self.constraints
+        outline = self._expected or self._outline(self._problem if current else None)
+        return {"method": self._method(), "constraints": outline, "stepper": self._stepper.state()}
+
+    def state_dict(self) -> dict[str, Any]:
+        """The optimizer's state, as tensors and plain values that ``weights_only=True`` loads."""
+        with self.register_state_dict_post_hook(
+            lambda _, packed: checkpoint.pack(packed, self._document()), prepend=True
+        ):
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume from ``state_dict``, or from one of the PyTorch optimizer that this replaces."""
+        loaded: dict[str, Any] = {}
+
+        def check(_: Any, given: dict[str, Any]) -> None:
+            loaded.update(given, document=checkpoint.unpack(given))
+            self._check_checkpoint(loaded["document"], given["param_groups"])
+
+        with (
+            self.register_load_state_dict_pre_hook(check),
+            self.register_load_state_dict_post_hook(lambda _: self._adopt(loaded), prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def _check_checkpoint(self, document: dict[str, Any], groups: list[dict[str, Any]]) -> None:
+        if not document:
+            if ("betas" in groups[0]) != ("betas" in self.defaults):
+                checkpoint.require_same_method("another kind of optimizer", self._method())
+            return
+        checkpoint.require_same_method(document["method"], self._method())
+        problem = None
+        if any(shapes is not None for _, shapes in document["constraints"]):
+            # A callable may not be ready to run yet. Its shape is then compared at the first step.
+            with suppress(Exception):
+                problem = plainly(lambda: Problem(self._params(), self.constraints))
+        checkpoint.require_same_constraints(document["constraints"], self._outline(problem))
+
+    def _adopt(self, loaded: dict[str, Any]) -> None:
+        """Finish a load, in which PyTorch has cast the moments to each parameter's dtype."""
+        for group, saved in zip(self.param_groups, loaded["param_groups"]):
+            group.update(self.defaults | group | checkpoint.PLACEHOLDERS)
+            for param, key in zip(group["params"], saved["params"]):
+                for name, value in loaded["state"].get(key, {}).items():
+                    if isinstance(value, Tensor) and name != "step":
+                        dtype = working_dtype(param.dtype)
+                        self.state[param][name] = value.to(param.device, dtype, copy=True)
+        self._start(loaded["document"])
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._process_group is not None:
+            raise CheckpointError("A process group cannot be copied. Use state_dict() instead.")
+        return super().__getstate__() | {
+            "constraints": self.constraints,
+            "_options": self._options,
+            "_process_group": None,
+            "_document": json.dumps(self._document()),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        document = state.pop("_document", None)
+        super().__setstate__(state)
+        if document is not None:
+            self._start(json.loads(document))

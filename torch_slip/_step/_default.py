@@ -1,0 +1,191 @@
+"""The default step across iterations: its plan, its schedule, and what it does after an alarm."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._info import Info
+from .._modes import plainly
+from .._problem import Problem
+from .._shards import shards_of
+from .._vector import WIDE
+from ..constraints._protocol import Block
+from ..errors import ConstraintError
+from ._attempt import Attempt
+from ._base import Base, rate
+from ._gradients import require_finite_gradients
+from ._plan import Plan
+from ._schedule import Schedule
+from ._slot import Group, Slot
+from ._solver import Memory, Outcome, Step
+from ._stall import StallWatch
+
+
+class DefaultStep:
+    """The ``Stepper`` of ``SLIP`` and ``SLIPAdam`` when no rule is given."""
+
+    def __init__(self, base: Base, mu: float | None, theta: float | None) -> None:
+        self._base, self._given = base, (mu, theta)
+        self._watch = StallWatch()
+        self.load({})
+
+    def load(self, state: dict[str, Any]) -> None:
+        self._schedule = Schedule(**state["schedule"]) if state else Schedule(*self._given)
+        self._memory: dict[str, dict[str, Any]] = state.get("blocks", {})
+        self._plan: Plan | None = None
+        self._report: Callable[[], Info] = partial(Info, step=self._schedule.steps)
+
+    def state(self) -> dict[str, Any]:
+        self._gather_memory()
+        return {"schedule": asdict(self._schedule), "blocks": self._memory}
+
+    def info(self) -> Info:
+        info = plainly(self._report)
+        self._report = lambda: info
+        return info
+
+    def step(self, problem: Problem, groups: list[Group], restore: Callable[[], None]) -> None:
+        """Take a step. An alarm means bad gradients, a start outside, or gradients to clip."""
+        clip = restored = False
+        while not self._attempt(problem, groups, clip):
+            require_finite_gradients(groups, problem.ranks)
+            if not restored and problem.violated():
+                restore()
+                restored = True
+            elif not clip:
+                clip = True
+            else:
+                raise self._diagnosis(problem)
+
+    def _attempt(self, problem: Problem, groups: list[Group], clip: bool) -> bool:
+        schedule, ranks = self._schedule, problem.ranks
+        linears: dict[Block, Any] = {block: block.linearize() for block in problem.functions}
+        if self._plan is None or not self._plan.fits(problem):
+            self._replan(problem, groups)
+        assert self._plan is not None
+        top = max(map(rate, groups))
+        given = schedule.theta0, schedule.mu1 is not None
+        step = Step(
+            schedule.steps + 1, 0.0, schedule.theta_decay(), *given, schedule.is_faint(top), self._base, ranks, linears
+        )
+        attempt = Attempt(self._plan, step, clip)
+        try:
+            samples = schedule.samples
+            sample = self._sample(attempt.slots, top) if schedule.wants_sample else None
+            if sample is not None and not samples:
+                samples, sample = schedule.with_sample(*ranks.read(sample)), None
+            step.mu = schedule.mu(samples, top, self._plan.rows)
+            narrow = [slot for slot in attempt.slots if slot.dtype is not slot.x.dtype]
+
+            def extras() -> list[Tensor]:
+                return ([] if sample is None else [sample]) + list(map(_movement, narrow))
+
+            if not attempt.run(extras, partial(require_finite_gradients, groups, ranks)):
+                return False
+        except BaseException:
+            for slot in attempt.slots + attempt.free:  # The moments may have moved on.
+                self._base.prepare(slot)
+            raise
+        finally:
+            attempt.release()
+        if sample is not None:
+            samples = schedule.with_sample(*attempt.extras.pop(0))
+        schedule.samples, schedule.steps = samples, step.number
+        schedule.peak_rate = max(schedule.peak_rate, top)
+        self._conclude(problem, attempt)
+        return True
+
+    def _conclude(self, problem: Problem, attempt: Attempt) -> None:
+        """Leave a report to be worked out on demand, and watch for a stall."""
+        outcomes = [solver.outcome for solver in attempt.solvers]
+        earlier = [solver.outcome for solver in attempt.plan.solvers]
+        step, refused = attempt.step, bool(attempt.refusals)
+        self._report = partial(_info, problem, step.number, step.mu, outcomes, earlier, refused)
+        if refused:
+            for block in problem.functions:
+                block.probe()
+        cuts = attempt.refusals + [outcome.cut for outcome in outcomes if outcome.cut]
+        lost = bool(attempt.extras) and self._watch.is_lost(*map(max, zip(*attempt.extras)))
+        if lost:
+            cuts.append(attempt.solvers[0].blocks[0])
+        self._watch.observe(cuts[0].label if cuts else None, lost)
+
+    def _sample(self, slots: list[Slot], top: float) -> Tensor | None:
+        """A sample for the schedule, from the gradients of the constrained parameters."""
+        if not slots:
+            return None
+        norm, parts = torch.linalg.vector_norm, []
+        for slot in slots:
+            energy = self._base.energy(slot) * (rate(slot.group) / top)
+            sizes = [norm(t, dtype=slot.dtype).to(WIDE).square() for t in (slot.grad, slot.x)]
+            part = shards_of([slot.param], "A constraint").sum(torch.stack([energy, *sizes]))
+            parts.append(part.to(slots[0].x.device))
+        energy, gradient, size = torch.stack(parts).sum(0)
+        return torch.stack([energy, (gradient * size.clamp_min(1)).sqrt()])
+
+    def _gather_memory(self) -> None:
+        if self._plan is not None:
+            keys = _keys(self._plan.problem)
+            for solver in self._plan.solvers:
+                self._memory = self._memory | {keys[b]: m for b, m in solver.remember().items()}
+
+    def _replan(self, problem: Problem, groups: list[Group]) -> None:
+        self._gather_memory()
+        keys = _keys(problem)
+        self._memory = {key: self._memory[key] for key in keys.values() if key in self._memory}
+        memory: Memory = {block: self._memory.get(key, {}) for block, key in keys.items()}
+        given = (self._schedule.mu1, self._schedule.theta0) != (None, None)
+        self._plan = None  # Its buffers go before the new ones come.
+        self._plan = Plan(problem, groups, self._base, memory, given)
+
+    @staticmethod
+    def _diagnosis(problem: Problem) -> ConstraintError:
+        """Why a step cannot start although the loss's gradients are finite."""
+        sizes = []
+        for block in problem.functions:
+            block.probe()
+            size = problem.ranks.read(block.linearize().magnitude().amax())
+            sizes.append((size if math.isfinite(size) else math.inf, block.label))
+        label = max(sizes)[1] if sizes else "a constraint"
+        return ConstraintError(
+            f"The gradient of {label} is not finite, or overflows, at the current parameters. "
+            "Avoid a root or a norm at 0 by constraining its square, or scale the constraint down."
+        )
+
+
+def _keys(problem: Problem) -> dict[Block, str]:
+    """A name for each block that is the same in a resumed run."""
+    return {
+        block: f"{index}.{place}.{type(block).__name__}"
+        for index, group in enumerate(problem.groups)
+        for place, block in enumerate(group)
+    }
+
+
+def _movement(slot: Slot) -> Tensor:
+    """How far a half-precision tensor was meant to move, and whether it did."""
+    intended = torch.linalg.vector_norm(slot.y - slot.old).nan_to_num(0.0, 0.0)
+    return torch.stack([intended, (slot.x != slot.old).any()])
+
+
+def _info(
+    problem: Problem,
+    step: int,
+    mu: float,
+    outcomes: list[Outcome],
+    earlier: list[Outcome],
+    refused: bool,
+) -> Info:
+    """The report. A constraint that did not step keeps the multipliers of its ``earlier`` step."""
+    peak = max((outcome.peak for outcome in outcomes), default=-math.inf)
+    theta = min([-peak, *(outcome.theta for outcome in outcomes)])
+    gamma = 0.0 if refused else min((outcome.gamma for outcome in outcomes), default=1.0)
+    shaped = {block: z for outcome in earlier for block, z in outcome.multipliers().items()}
+    return Info(step, mu, theta if theta < math.inf else 0.0, gamma, peak, problem.multipliers(shaped))

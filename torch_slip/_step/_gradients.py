@@ -1,0 +1,62 @@
+"""Reading the loss's gradients, which are never written to."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._ranks import Ranks
+from .._shards import local, local_like
+from .._vector import WIDE
+from ..errors import GradientError
+from ._slot import Slot
+
+
+def ceiling(dtype: torch.dtype) -> float:
+    """The largest gradient whose step can be squared and summed without overflow."""
+    return 1e60 if dtype is WIDE else 1e12
+
+
+def gradient_of(slot: Slot, sparse: bool = False) -> Tensor:
+    """The gradient of ``slot`` for the kernels: zero if there is none, dense unless allowed."""
+    grad = slot.param.grad
+    if grad is None:
+        return slot.blank().zero_()
+    if grad.layout is not torch.strided:
+        if sparse and slot.in_place:
+            return grad
+        grad = grad.to_dense()
+    return slot.conform(grad if slot.x is slot.param else local_like(grad, slot.param))
+
+
+def excess_size(tensors: Sequence[Tensor], device: torch.device) -> Tensor:
+    """One number: below 0 if all ``tensors`` are finite and within their ``ceiling``."""
+    dense = [t._values() if t.is_sparse else t for t in tensors]
+    norms = torch._foreach_norm(dense)
+    sizes = torch.stack([n if n.device == device else n.to(device) for n in norms])
+    return sizes.amax(0, True) - ceiling(min((t.dtype for t in dense), key=lambda d: d.itemsize))
+
+
+def require_finite_gradients(groups: list[dict[str, Any]], ranks: Ranks) -> None:
+    """Raise on every rank if a gradient holds a NaN or an infinity on any of them."""
+    places = [(g, i) for g, group in enumerate(groups) for i in range(len(group["params"]))]
+    flags = []
+    for g, i in places:
+        grad = groups[g]["params"][i].grad
+        if grad is None:
+            flags.append(torch.zeros((), dtype=torch.bool, device=ranks.device))
+        else:
+            values = local(grad) if grad.layout is torch.strided else grad.to_dense()
+            flags.append(~values.isfinite().all().to(ranks.device))
+    for (g, i), bad in zip(places, ranks.read(torch.stack(flags))):
+        if bad:
+            group = groups[g]
+            name = group["param_names"][i] if "param_names" in group else f"{i} of group {g}"
+            raise GradientError(
+                f"The gradient of parameter {name}, of shape {tuple(group['params'][i].shape)}, is "
+                "not finite: it holds a NaN or an infinity. Nothing was changed. Skip this batch, "
+                "lower the learning rate, or use a GradScaler in float16."
+            )

@@ -1,0 +1,231 @@
+"""The rows' quadratic models, and linear solves with the Gram matrix of their gradients.
+
+Row i is modelled as Jᵢd + ½ Hᵢd², whose gradient at d is J̃ᵢ = Jᵢ + Hᵢ∘d. Every Newton step solves
+with J̃ D J̃ᵀ + diag(e): by Cholesky's method for few rows, by conjugate gradients for many.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from .._jacobian import Jacobian
+from .._shards import Shards, fixed_noise
+from .._vector import Vector, dot
+from ..constraints._dense import MatrixLinear
+from ..constraints._protocol import Linear
+
+TINY = 1e-150
+_MOST_DENSE_ROWS = 1024
+_MOST_DENSE_ENTRIES = 1 << 21
+_MOST_TABULATED_ROWS = 16
+_RIDGE = 1e-12  # Relative to the diagonal: it lets dependent rows through.
+
+
+class Learned(Linear):
+    """A callable's Jacobian with the curvature ``kappa`` in the norm of ``inverse``, which is 1/W."""
+
+    curved = True
+
+    def __init__(self, linear: Linear, kappa: Tensor, inverse: list[Tensor]) -> None:
+        super().__init__(linear.params, linear.value, linear.shards)
+        self.linear, self.exact = linear, linear.exact
+        self._kappa, self._inverse = kappa, inverse
+
+    def jvp(self, direction: Sequence[Tensor]) -> Tensor:
+        return self.linear.jvp(direction)
+
+    def vjp(self, rows: Tensor) -> list[Tensor]:
+        return self.linear.vjp(rows)
+
+    def gram_diagonal(self, weights: Sequence[Tensor]) -> Tensor:
+        return self.linear.gram_diagonal(weights)
+
+    def matrices(self) -> list[Tensor]:
+        return self.linear.matrices()
+
+    def gather(self, direction: Sequence[Tensor]) -> Tensor:
+        return self._kappa * self.shards.sum(dot(self._inverse, direction))
+
+    def spread(self, rows: Tensor) -> list[Tensor]:
+        total = self._kappa.dot(rows)
+        return [inverse * total for inverse in self._inverse]
+
+    def curvature_matrices(self) -> list[Tensor]:
+        return [self._kappa.outer(inverse.reshape(-1)) for inverse in self._inverse]
+
+
+@dataclass
+class Effort:
+    """How long conjugate gradients may run, and how long they needed to."""
+
+    limit: int
+    read: Callable[[Tensor], bool] | None = None
+    needed: list[Tensor] = field(default_factory=list)
+
+
+class Gram(ABC):
+    """J̃ D J̃ᵀ at one step d."""
+
+    diagonal: Tensor
+
+    @abstractmethod
+    def solver(self, extra: Tensor, tolerance: Tensor, effort: Effort) -> Callable[[Tensor], Tensor]:
+        """The inverse of this matrix plus diag(``extra``), good to ``tolerance`` in each row."""
+
+
+class Operator:
+    """The models of a Jacobian's rows, applied block by block."""
+
+    def __init__(self, jacobian: Jacobian) -> None:
+        self.jacobian = jacobian
+        self.curved = any(linear.curved for linear in jacobian.linears)
+        self.shards = jacobian.linears[0].shards if jacobian.linears else Shards()
+
+    def jvp(self, direction: Vector) -> Tensor:
+        """J d."""
+        return self.jacobian.jvp(direction)
+
+    def vjp(self, rows: Tensor) -> Vector:
+        """Jᵀz."""
+        return self.jacobian.vjp(rows)
+
+    def gather(self, direction: Vector) -> Tensor:
+        """H v."""
+        return self.jacobian.rows_of(lambda linear, parts: linear.gather(parts), direction)
+
+    def spread(self, rows: Tensor) -> Vector:
+        """Hᵀz."""
+        return self.jacobian.sum_of(lambda linear, part: linear.spread(part), rows)
+
+    def rise(self, step: Vector) -> Tensor:
+        """J d + ½ H d²."""
+        slope = self.jvp(step)
+        return slope.add(self.gather(step * step), alpha=0.5) if self.curved else slope
+
+    def jvp_at(self, step: Vector, direction: Vector) -> Tensor:
+        """J̃ v."""
+        slope = self.jvp(direction)
+        return slope + self.gather(step * direction) if self.curved else slope
+
+    def vjp_at(self, step: Vector, rows: Tensor) -> Vector:
+        """J̃ᵀz."""
+        return self.vjp(rows) + step * self.spread(rows) if self.curved else self.vjp(rows)
+
+    def gram(self, weights: Vector, step: Vector) -> Gram:
+        """J̃ diag(``weights``) J̃ᵀ at ``step``."""
+        return _ProductGram(self, weights, step)
+
+
+class _DenseOperator(Operator):
+    def __init__(self, jacobian: Jacobian) -> None:
+        super().__init__(jacobian)
+        shared = jacobian.params, jacobian.value, self.shards
+        self._slopes = MatrixLinear(*shared, jacobian.matrices())
+        if self.curved:
+            curvatures = jacobian.stacked(lambda f: f.curvature_matrices() if f.curved else [])
+            self._curvatures = MatrixLinear(*shared, curvatures)
+
+    def jvp(self, direction: Vector) -> Tensor:
+        return self._slopes.jvp(direction)
+
+    def vjp(self, rows: Tensor) -> Vector:
+        return Vector(self._slopes.vjp(rows))
+
+    def gather(self, direction: Vector) -> Tensor:
+        return self._curvatures.jvp(direction)
+
+    def spread(self, rows: Tensor) -> Vector:
+        return Vector(self._curvatures.vjp(rows))
+
+    def gram(self, weights: Vector, step: Vector) -> Gram:
+        columns = self._slopes.columns
+        if self.curved:
+            tilts = zip(columns, self._curvatures.columns, step)
+            columns = [slopes.addcmul(curvatures, d.reshape(-1)) for slopes, curvatures, d in tilts]
+        terms = [(part * w.reshape(-1)).mm(part.T) for part, w in zip(columns, weights)]
+        return _DenseGram(self.shards.sum(sum(terms[1:], terms[0])))
+
+
+def operator_for(jacobian: Jacobian) -> Operator:
+    """Dense matrices where they are small and no structure would be lost; products otherwise."""
+
+    def tabulates(linear: Linear) -> bool:
+        linear = linear.linear if isinstance(linear, Learned) else linear
+        return isinstance(linear, MatrixLinear) or len(linear.value) <= _MOST_TABULATED_ROWS
+
+    rows, elements = len(jacobian.value), sum(p.numel() for p in jacobian.params)
+    small = rows <= _MOST_DENSE_ROWS and rows * elements <= _MOST_DENSE_ENTRIES
+    dense = small and all(map(tabulates, jacobian.linears))
+    return _DenseOperator(jacobian) if dense else Operator(jacobian)
+
+
+class _DenseGram(Gram):
+    def __init__(self, matrix: Tensor) -> None:
+        self._matrix, self.diagonal = matrix, matrix.diagonal()
+
+    def solver(self, extra: Tensor, tolerance: Tensor, effort: Effort) -> Callable[[Tensor], Tensor]:
+        shift = extra.add(self.diagonal, alpha=_RIDGE).clamp_min_(TINY)
+        factor, _ = torch.linalg.cholesky_ex(self._matrix + shift.diag())
+
+        def solve(rows: Tensor) -> Tensor:
+            half = torch.linalg.solve_triangular(factor, rows[:, None], upper=False)
+            return torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
+
+        return solve
+
+
+class _ProductGram(Gram):
+    def __init__(self, operator: Operator, weights: Vector, step: Vector) -> None:
+        self._operator, self._weights, self._step = operator, weights, step
+        jacobian = operator.jacobian
+        self._exact = all(linear.exact for linear in jacobian.linears)
+        self.diagonal = jacobian.join(
+            [
+                linear.gram_diagonal_at([weights[t] for t in places], [step[t] for t in places])
+                for linear, places in zip(jacobian.linears, jacobian.places)
+            ]
+        )
+
+    def solver(self, extra: Tensor, tolerance: Tensor, effort: Effort) -> Callable[[Tensor], Tensor]:
+        operator, step = self._operator, self._step
+        shift = extra.add(self.diagonal, alpha=_RIDGE).clamp_min_(TINY)
+
+        def apply(rows: Tensor) -> Tensor:
+            pulled = operator.vjp_at(step, rows) * self._weights
+            return operator.jvp_at(step, pulled).addcmul_(shift, rows)
+
+        scale = self.diagonal + shift
+        if not self._exact:
+            # A product with random signs corrects the estimate, exactly so for disjoint rows.
+            root = scale.sqrt()
+            probes = [apply(fixed_noise(scale, seed).sign() / root) for seed in (2, 3)]
+            scale = (torch.hypot(*probes) * root * 0.5**0.5).clamp(scale / 30, scale * 30)
+        return lambda rows: _conjugate_gradients(apply, rows, scale, tolerance, effort)
+
+
+def _conjugate_gradients(
+    apply: Callable[[Tensor], Tensor], rhs: Tensor, scale: Tensor, tolerance: Tensor, effort: Effort
+) -> Tensor:
+    """Solve apply(x) = rhs. Without ``effort.read``, it idles once done and never asks the host."""
+    solution, residual, search = torch.zeros_like(rhs), rhs, rhs / scale
+    size = residual.dot(search)
+    goal, needed = 1e-10 * size, torch.zeros_like(size)
+    for _ in range(min(effort.limit, 2 * len(rhs))):
+        busy = (size > goal) & (residual.abs() > tolerance).any()
+        if effort.read and not effort.read(busy):
+            break
+        needed = needed + busy
+        image = apply(search)
+        curvature = search.dot(image)
+        length = torch.where(busy & (curvature > 0), size / curvature, 0.0)
+        solution, residual = solution + length * search, residual - length * image
+        scaled = residual / scale
+        size, previous = residual.dot(scaled), size
+        search = scaled + torch.where(previous > 0, size / previous, 0.0) * search
+    effort.needed.append(needed)
+    return solution
