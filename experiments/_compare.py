@@ -1,0 +1,186 @@
+"""Tune, run and time SLIP beside its peers on one task."""
+
+import dataclasses
+import itertools
+import json
+import math
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from _common import (
+    InputError,
+    output_dir,
+    progress,
+    pyplot,
+    require,
+    setting,
+    table,
+    unknown_name,
+    write_json,
+)
+from _comparison_report import Run, describe, plot, summary, tuning_table
+from _methods import METHODS
+from _task import Task
+
+TIMING_BLOCK = 10  # steps in a row for one method, so that its tensors are in the cache
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The settings that all applications have. A subclass adds those of its task."""
+
+    methods: tuple[str, ...] = setting(f"any of {', '.join(METHODS)}")
+    seeds: tuple[int, ...] = setting("one run for each; the first tunes", at_least=0, below=2**63)
+    steps: int = setting("steps in a run", at_least=1)
+    batch_size: int = setting("rows in a step", at_least=1)
+    device: str = setting("cpu, cuda, cuda:1, ...")
+    out: Path = setting("the folder for the results (default: runs/<name of the config>)")
+    rates: dict[str, dict[str, float]] = setting("each method's rates")
+    grid: dict[str, dict[str, list[float]]] = setting("the rates that --tune tries")
+    tolerance: float = setting(
+        "how far above the bound, as a fraction of it, a tuning run may end", at_least=0
+    )
+    tune: bool = setting("choose the rates from the config's grid first", default=False)
+    timing: bool = setting("only time the steps, with the methods interleaved", default=False)
+    resume: bool = setting("keep the finished runs in --out that match", default=False)
+
+    def __post_init__(self) -> None:
+        if self.tune and self.timing:
+            raise InputError("--timing uses the config's rates. Run --tune on its own first.")
+        for name in (*self.methods, *self.rates, *self.grid):
+            if name not in METHODS:
+                raise InputError(unknown_name("method", name, list(METHODS)))
+        for name in self.methods:
+            self.candidates(name)
+            if package := METHODS[name].package:
+                require(package, "peers")
+
+    def candidates(self, name: str) -> list[dict[str, float]]:
+        """Every point of the method's grid under ``--tune``, and otherwise its configured rates."""
+        section, keys = "grid" if self.tune else "rates", METHODS[name].rates
+        given = getattr(self, section).get(name)
+        if not isinstance(given, dict) or given.keys() != set(keys):
+            raise InputError(
+                f"{section}.{name} must be a table of {', '.join(keys)}; found {given!r}. "
+                f"Correct the config, or leave {name} out of --methods."
+            )
+        axes = [given[key] if self.tune else [given[key]] for key in keys]
+        for key, axis in zip(keys, axes):
+            if not (isinstance(axis, list) and axis and all(map(_is_rate, axis))):
+                wanted = "a list of positive numbers" if self.tune else "a positive number"
+                raise InputError(f"{section}.{name}.{key} must be {wanted}; found {given[key]!r}.")
+        return [dict(zip(keys, point)) for point in itertools.product(*axes)]
+
+    def of_the_task(self) -> dict[str, str]:
+        """The settings that decide a run, besides its method, rates and seed."""
+        shared = {field.name for field in dataclasses.fields(Comparison)}
+        shared -= {"steps", "batch_size", "device"}
+        return {key: str(value) for key, value in vars(self).items() if key not in shared}
+
+
+def _is_rate(value: Any) -> bool:
+    return type(value) in (int, float) and 0 < value < math.inf
+
+
+def compare(make_task: Callable[[int], Task], settings: Comparison) -> None:
+    """Run what the settings ask for, print its table, and write the results to ``out``."""
+    output_dir(settings.out)
+    if settings.timing:
+        print(_time_steps(make_task, settings))
+        return
+    pyplot()  # a missing package should stop the run before the training, not after it
+    example = make_task(settings.seeds[0])
+    trials, runs = {}, {}
+    for name in dict.fromkeys(settings.methods):
+        first, *others = dict.fromkeys(settings.seeds)
+        trials[name] = [
+            _kept_or_new(make_task, settings, name, rates, first)
+            for rates in settings.candidates(name)
+        ]
+        chosen = best(trials[name], settings.tolerance if METHODS[name].constrained else math.inf)
+        runs[name] = [chosen]
+        runs[name] += [_kept_or_new(make_task, settings, name, chosen.rates, s) for s in others]
+
+    report = summary(runs, example.quantity)
+    if settings.tune:
+        report = f"{tuning_table(trials, example.quantity)}\n\n{report}"
+    (settings.out / "table.md").write_text(report + "\n", encoding="utf-8")
+    outcomes = {name: [run.outcome() for run in group] for name, group in runs.items()}
+    write_json(settings.out / "result.json", {"runs": outcomes, "settings": settings})
+    plot([group[0] for group in runs.values()], example.quantity, settings.out / "training.png")
+    print(f"{report}\n\nresults in {settings.out}")
+
+
+def best(trials: list[Run], tolerance: float) -> Run:
+    """The least training loss among the runs that end within the tolerance, else the nearest."""
+
+    def rank(run: Run) -> tuple[float, float]:
+        loss = run.scores["training loss"]
+        if not math.isfinite(loss + run.final):
+            return math.inf, math.inf
+        return max(run.final - run.bound * (1 + tolerance), 0), loss
+
+    return min(trials, key=rank)
+
+
+def train(task: Task, name: str, rates: dict[str, float], seed: int, steps: int) -> Run:
+    step = METHODS[name].start(task, rates, steps)
+    losses, values, seconds = [], [], 0.0
+    for _ in progress(range(steps), f"{name}, {describe(rates)}, seed {seed}", leave=False):
+        started = time.perf_counter()
+        losses.append(step().item())
+        seconds += time.perf_counter() - started
+        values.append(task.measure())
+    final, scores = task.final_measure(), task.scores()
+    return Run(name, rates, seed, task.bound, final, scores, seconds, losses, values)
+
+
+def _kept_or_new(
+    make_task: Callable[[int], Task],
+    settings: Comparison,
+    name: str,
+    rates: dict[str, float],
+    seed: int,
+) -> Run:
+    stem = "_".join([name, *(repr(float(rate)) for rate in rates.values()), f"seed{seed}"])
+    path = output_dir(settings.out / "runs") / f"{stem}.json"
+    if settings.resume and path.exists():
+        text = path.read_text(encoding="utf-8")
+        kept = json.loads(text.replace("null", "NaN"))  # write_json stores NaN as null
+        if kept["task"] == settings.of_the_task():
+            return Run(**kept["run"])
+    run = train(make_task(seed), name, rates, seed, settings.steps)
+    write_json(path, {"task": settings.of_the_task(), "run": run})
+    return run
+
+
+def _time_steps(make_task: Callable[[int], Task], settings: Comparison) -> str:
+    """Whole training steps. The methods take turns, so that all see the same machine."""
+    steps = {
+        name: METHODS[name].start(make_task(settings.seeds[0]), rates, settings.steps)
+        for name in settings.methods
+        for rates in settings.candidates(name)
+    }
+    times: dict[str, list[float]] = {name: [] for name in steps}
+    for done in progress(range(0, settings.steps, TIMING_BLOCK), "timing", leave=False):
+        for name, step in steps.items():
+            for _ in range(min(TIMING_BLOCK, settings.steps - done)):
+                started = time.perf_counter()
+                step().item()  # reading the loss waits for the device
+                times[name].append(1e3 * (time.perf_counter() - started))
+    means = {name: statistics.fmean(values) for name, values in times.items()}
+    medians = {name: statistics.median(values) for name, values in times.items()}
+    content = {"mean_ms": means, "median_ms": medians, "settings": settings}
+    write_json(settings.out / "timing.json", content)
+    bases = [name for name in ("unconstrained", "cooper") if name in means]
+    return table(
+        ["method", "median ms", "mean ms", *(f"mean / {name}" for name in bases)],
+        [
+            [METHODS[name].label, medians[name], mean, *(f"{mean / means[b]:.2f}" for b in bases)]
+            for name, mean in means.items()
+        ],
+    )
