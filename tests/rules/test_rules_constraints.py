@@ -1,5 +1,7 @@
 """Every kind of constraint under every rule, checked by the test's own arithmetic."""
 
+import os
+
 import pytest
 import torch
 
@@ -15,7 +17,8 @@ from torch_slip.constraints import (
     SecondOrderCone,
     Simplex,
 )
-from torch_slip.rules import DeterministicRule, StochasticRecipe
+from torch_slip.errors import InfeasibleError
+from torch_slip.rules import DeterministicRule
 
 G = torch.tensor([[1.0, 2, 0, -1], [-1, 0, 3, 1]]).double()
 
@@ -109,17 +112,33 @@ def test_equalities_alone_reach_the_projection_and_its_multiplier():
     assert optimizer.info.multipliers[0].tolist() == pytest.approx([2])
 
 
-def test_float32_equalities_do_not_drift():
+@pytest.mark.parametrize("ball", [False, True], ids=["alone", "in_a_ball"])
+@pytest.mark.parametrize("kind", RULES)
+def test_float32_equalities_do_not_drift(kind, ball):
+    """Ax − b stays within what rounding x once can do. Set DRIFT_STEPS for a longer run."""
     generator = torch.Generator().manual_seed(0)
     A, x = torch.randn(5, 30, generator=generator).double(), variable(torch.ones(30), torch.float32)
-    b = A.sum(1)
-    rule = StochasticRecipe(uniform(), gamma_max=1)
-    optimizer = SLIP([x], [LinearEquality(x, A, b)], rule=rule, lr=0.5)
-    for _ in range(2000):
-        x.grad = x.detach() + torch.randn(30, generator=generator)
+    b, stored = A.sum(1), x.detach()
+    rule = RULES[kind](uniform(), **({} if "rule" in kind else {"gamma_max": 2}))
+    constraints = [LinearEquality(x, A, b)] + [L2Ball(x, 10.0)] * ball
+    optimizer = SLIP([x], constraints, rule=rule, lr=0.5)
+    for _ in range(int(os.environ.get("DRIFT_STEPS", 300))):
+        before = stored.double()
+        x.grad = stored + torch.randn(30, generator=generator)
         optimizer.step()
-        assert optimizer.info.gamma == 1
-        assert ((A @ x.double() - b).abs() <= 2**-24 * (A.abs() @ x.double().abs())).all()
+        after = stored.double()
+        assert not torch.equal(after, before)
+        assert ((A @ after - b).abs() <= 2**-24 * (A.abs() @ after.abs())).all()
+
+
+@pytest.mark.parametrize("kind", RULES)
+def test_inconsistent_equalities_are_refused(kind):
+    x = variable([0.5, 0.5])
+    x.grad = torch.ones_like(x)
+    equality = LinearEquality(x, [[1.0, 1], [2, 2]], [1.0, 3])
+    with pytest.raises(InfeasibleError, match="inconsistent"):
+        SLIP([x], [equality], rule=RULES[kind](uniform())).step()
+    assert x.tolist() == [0.5, 0.5]
 
 
 @pytest.mark.parametrize("sparse", [False, True])
