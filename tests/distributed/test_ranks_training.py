@@ -1,0 +1,39 @@
+"""Two ranks take the steps that one process takes on the joint batch."""
+
+from functools import cache
+
+import pytest
+import torch
+
+from tests.distributed.cases import CASES, OPTIMIZERS, SHARDABLE
+from tests.distributed.training import train
+
+pytestmark = pytest.mark.filterwarnings("ignore::torch_slip.errors.RestoredWarning")
+
+
+@cache
+def alone(case, optimizer):
+    return train("alone", case, optimizer)
+
+
+def assert_matches_one_process(results, case, optimizer):
+    (points, info), (other_points, other_info) = results
+    expected_points, expected = alone(case, optimizer)
+    assert torch.equal(points, other_points)
+    assert (points[-1] - points[0]).norm() > 0.05
+    torch.testing.assert_close(points, expected_points, rtol=0, atol=1e-7)
+    for name in ("step", "mu", "theta", "gamma", "max_constraint"):
+        assert getattr(info, name) == getattr(other_info, name)
+        assert getattr(info, name) == pytest.approx(getattr(expected, name), rel=1e-4, abs=1e-9)
+
+
+@pytest.mark.parametrize("optimizer", OPTIMIZERS)
+@pytest.mark.parametrize("case", CASES)
+def test_ddp(on_both_ranks, case, optimizer):
+    assert_matches_one_process(on_both_ranks(train, "ddp", case, optimizer), case, optimizer)
+
+
+@pytest.mark.parametrize("optimizer", OPTIMIZERS)
+@pytest.mark.parametrize("case", SHARDABLE)
+def test_fsdp(on_both_ranks, case, optimizer):
+    assert_matches_one_process(on_both_ranks(train, "fsdp", case, optimizer), case, optimizer)
