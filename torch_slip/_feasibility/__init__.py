@@ -13,12 +13,14 @@ from .._problem import Constraints, Problem, constraint_list, parameter_list, ro
 from .._ranks import Ranks
 from .._shards import local, shards_of
 from .._vector import WIDE
+from ..constraints._protocol import Block
 from ..errors import InfeasibleError
 from ._descent import descend
-from ._phase_one import phase_one
+from ._phase_one import STEPS, phase_one
 
 _METHODS = ("default", "phase1")
-_SMALL = 500  # Up to this many variables, Algorithm 2's dense steps are a cheap second try.
+_SMALL = 200  # Up to this many elements, Algorithm 2's dense steps are a cheap second try.
+_SECOND_TRY_GRADIENTS = 4000
 
 
 def find_feasible(
@@ -55,36 +57,58 @@ def find_feasible(
     return plainly(lambda: restore(Problem(tensors, checked, ranks), method))
 
 
-def restore(problem: Problem, method: str = "default") -> float:
-    """``find_feasible`` on a bound problem, with gradients off."""
-    if method == "default" and not problem.violated():
+def restore(
+    problem: Problem, method: str = "default", violated: list[Block] | None = None
+) -> float:
+    """``find_feasible`` on a bound problem, with gradients off. ``violated`` may be known."""
+    violated = problem.violated() if violated is None else violated
+    if not violated:
         return 0.0
-    moving = list(dict.fromkeys(p for block in problem.blocks for p in block.params))
+    _require_finite(problem, violated)
     with rollback(problem.movable) as saved:
         if method == "default":
-            descend(problem)
-            if problem.violated() and _is_small(problem, moving):
-                problem.write(problem.movable, saved)
-                phase_one(problem)
-        elif problem.violated():
+            descend(problem, violated)
+        else:
             phase_one(problem)
         violated = problem.violated()
         if violated:
-            raise InfeasibleError(
-                f"No feasible point was found: the search ended with {problem.describe(violated)}, "
-                f"where each must be below 0, or an equality at 0. {_others(problem, violated)}"
-                "The set may be empty or have no interior: loosen a limit, write an equality as "
-                "LinearEquality, or start from a feasible point. The parameters are as they were."
-            )
+            failure = _failure(problem, violated)
+            if method == "default" and (steps := _second_try(problem)):
+                problem.write(problem.movable, saved)
+                phase_one(problem, steps)
+                violated = problem.violated()
+            if violated:
+                raise failure
         return _distance(problem.movable, saved)
 
 
-def _is_small(problem: Problem, moving: list[Tensor]) -> bool:
+def _require_finite(problem: Problem, violated: list[Block]) -> None:
+    read = dict.fromkeys(p for block in violated for p in block.params)
+    flags = [~local(p).isfinite().all().to(problem.ranks.device) for p in read]
+    if flags and problem.ranks.read(torch.stack(flags).any()):
+        raise InfeasibleError(
+            f"The parameters hold a NaN or an infinity, with {problem.describe(violated)}. "
+            "Initialise them again, or load a checkpoint from before they diverged."
+        )
+
+
+def _second_try(problem: Problem) -> int:
+    """How many steps of Algorithm 2 to afford. Each takes a gradient for every element."""
     alone = problem.ranks.group is None and all(b.shards.group is None for b in problem.blocks)
-    return alone and 0 < sum(p.numel() for p in moving) <= _SMALL
+    count = sum(p.numel() for p in {p for block in problem.blocks for p in block.params})
+    return min(STEPS, _SECOND_TRY_GRADIENTS // count) if alone and 0 < count <= _SMALL else 0
 
 
-def _others(problem: Problem, violated: list[Any]) -> str:
+def _failure(problem: Problem, violated: list[Block]) -> InfeasibleError:
+    return InfeasibleError(
+        f"No feasible point was found: the search ended with {problem.describe(violated)}, "
+        f"where each must be below 0, or an equality at 0. {_others(problem, violated)}"
+        "The set may be empty or have no interior: loosen a limit, write an equality as "
+        "LinearEquality, or start from a feasible point. The parameters are as they were."
+    )
+
+
+def _others(problem: Problem, violated: list[Block]) -> str:
     """A sentence on the constraints that hold, but may stand in the way."""
     blamed, touched = {b.label for b in violated}, {p for b in violated for p in b.params}
     if not touched:

@@ -23,13 +23,14 @@ from ..constraints._protocol import Block
 MOST_ELEMENTS = 2000
 """The most parameters that the dense n×n algebra is offered for."""
 
-_STEPS = 1000
+STEPS = 1000
+
 _MARGIN = 1e-4
 _LEAST_EIGENVALUE = 1e-4
 _HALVINGS = 40
 
 
-def phase_one(problem: Problem, max_steps: int | None = None) -> None:
+def phase_one(problem: Problem, max_steps: int = STEPS) -> None:
     """Move the parameters inside by the paper's margins, or return when the steps run out or stall.
 
     Where a set is too thin for the margins, the last strictly feasible iterate is kept.
@@ -46,7 +47,7 @@ def phase_one(problem: Problem, max_steps: int | None = None) -> None:
         )
     search = _Search(problem, params)
     inside = None
-    for _ in range(_STEPS if max_steps is None else max_steps):
+    for _ in range(max_steps):
         if search.is_interior():
             return
         if not problem.violated():
@@ -149,6 +150,6 @@ def _widths(block: Block) -> Tensor:
     if isinstance(block, Bounds):
         width = (block.upper - block.lower).to(WIDE).expand(block.tensor.shape)
         return block.linearize().gram_diagonal([width])
-    if isinstance(block, Function) and block._sides.width is not None:
-        return block._sides.width
+    if isinstance(block, Function) and block.width is not None:
+        return block.width
     return torch.full_like(block.value(), math.inf)
