@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 
-from ._shards import Shards
+from ._shards import Shards, is_distributed
 from ._vector import WIDE
 from .errors import ConstraintError
 
 T = TypeVar("T")
 
 ACROSS_RANKS = ("same", "mean", "independent")
+
+_COLLECTIVES = ("all", "_all", "reduce", "_reduce", "broadcast", "scatter")
 
 
 def check_across_ranks(across_ranks: str) -> None:
@@ -24,11 +29,27 @@ def check_across_ranks(across_ranks: str) -> None:
         raise ValueError(f"across_ranks must be one of {ACROSS_RANKS}, not {across_ranks!r}.")
 
 
+class _BeforeCollectives(TorchDispatchMode):
+    """Calls ``hook`` before each collective, including those that a ``DTensor`` starts itself."""
+
+    def __init__(self, hook: Callable[[], None]) -> None:
+        super().__init__()
+        self._hook = hook
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if any(kind is not Tensor for kind in types):
+            return NotImplemented  # The subclass turns it into plain operations, which come back.
+        if "c10d" in func.namespace and func.name().split("::")[1].startswith(_COLLECTIVES):
+            self._hook()
+        return func(*args, **(kwargs or {}))
+
+
 class Ranks(Shards):
     """The processes that train one model together; without a group, this process alone."""
 
     device: torch.device
     averages: bool
+    sharded = False
 
     def __init__(
         self, device: torch.device, across_ranks: str = "same", process_group: Any = None
@@ -60,19 +81,65 @@ class Ranks(Shards):
         high, low = self.worst([number, -number])
         return high != -low
 
+    def cover(self, params: Sequence[Tensor]) -> None:
+        """Refuse ``params`` if a process that holds a part of them is not among these ranks."""
+        meshes = {getattr(p, "device_mesh") for p in params if is_distributed(p)}  # noqa: B009
+        if not meshes:
+            return
+        own = [dist.get_rank()] if self.group is None else dist.get_process_group_ranks(self.group)
+        holders = {rank for mesh in meshes for rank in mesh.mesh.flatten().tolist()}
+        if not holders.issubset(own):
+            raise ValueError(
+                f"The parameters are spread over the ranks {sorted(holders)}, but only {own} would "
+                'agree on each step. Leave out across_ranks="independent", and pass a '
+                "process_group that holds the whole mesh."
+            )
+        self.sharded = True
+
+    def require_same(self, facts: Mapping[str, Any], flag: bool = False) -> bool:
+        """Raise on every rank if one of ``facts`` differs. Returns whether any rank set ``flag``.
+
+        Ranks that differ in these would start different collectives, and hang or crash.
+        """
+        if self.group is None:
+            return flag
+        digests = [float(zlib.crc32(repr(fact).encode())) for fact in facts.values()]
+        *ends, flagged = self.worst([*digests, *(-digest for digest in digests), float(flag)])
+        for name, high, low in zip(facts, ends, ends[len(facts) :]):
+            if high != -low:
+                raise ConstraintError(
+                    f"The ranks differ in {name}, so none of them went on. Make every change, and "
+                    "load every checkpoint, on all ranks alike. If they train different models, "
+                    'pass process_group= or across_ranks="independent".'
+                )
+        return bool(flagged)
+
     def together(self, action: Callable[[], T], label: str) -> T:
-        """Run ``action``, the work of constraint ``label``. If one rank raises, they all do."""
+        """Run ``action``, the work of constraint ``label``. If one rank raises, they all do.
+
+        The ranks vote at the end. On sharded parameters they also vote before each collective
+        within ``action``, which a rank that has raised would never reach.
+        """
         if self.group is None:
             return action()
+        told = False
+
+        def vote() -> None:
+            nonlocal told
+            (failed,) = self.worst([-1])
+            if failed >= 0:
+                told = True
+                raise ConstraintError(
+                    f"{label} raised on rank {int(failed)}, so every rank gave up this step. "
+                    "See the traceback of that rank."
+                )
+
         try:
-            result = action()
+            with _BeforeCollectives(vote) if self.sharded else nullcontext():
+                result = action()
         except BaseException:
-            self.worst([dist.get_rank()])
+            if not told:
+                self.worst([dist.get_rank()])
             raise
-        (failed,) = self.worst([-1])
-        if failed >= 0:
-            raise ConstraintError(
-                f"{label} raised on rank {int(failed)}, so every rank gave up this step. "
-                "See the traceback of that rank."
-            )
+        vote()
         return result
