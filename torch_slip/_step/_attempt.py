@@ -182,7 +182,9 @@ class Attempt:
         return [torch.stack([total, -total]) for total in sums]
 
     def _failed(self, verdicts: list[list[float]]) -> list[Solver]:
-        return [s for s, verdict in zip(self.solvers, verdicts) if not s.accepts(self.step, verdict)]
+        return [
+            s for s, verdict in zip(self.solvers, verdicts) if not s.accepts(self.step, verdict)
+        ]
 
     def _settle(self, failed: list[Solver]) -> None:
         """Retry until every solver accepts or has put its parameters back."""
@@ -200,7 +202,9 @@ class Attempt:
                     torch._foreach_copy_([s.x for s in solver.slots], [s.old for s in solver.slots])
                     self.refusals.append(solver.give_up(step))
                     self.solvers[self.solvers.index(solver)] = Still(solver.blocks)
-            failed = self._failed(read_together([s.verdict(step) for s in self.solvers], step.ranks))
+            failed = self._failed(
+                read_together([s.verdict(step) for s in self.solvers], step.ranks)
+            )
 
     def _back_up(self, slots: list[Slot], copies: list[Tensor]) -> None:
         if slots:

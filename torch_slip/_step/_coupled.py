@@ -61,7 +61,10 @@ class Coupled(Solver):
     def begin(self, step: Step) -> Tensor:
         linears = [step.linears.get(block) or block.model() for block in self._rowed]
         self._jacobian = jacobian = Jacobian(self._params, self._rowed, linears)
-        self._equality, self._x = jacobian.equality, Vector(s.x.to(WIDE, copy=True) for s in self.slots)
+        self._equality, self._x = (
+            jacobian.equality,
+            Vector(s.x.to(WIDE, copy=True) for s in self.slots),
+        )
         # An equality's error stays after a large point has shrunk, so its tolerance lags behind.
         fresh = jacobian.floor()
         self._level = torch.where(self._equality, fresh.maximum(self._floor), fresh)
@@ -138,7 +141,9 @@ class Coupled(Solver):
             )
         room = (slack - self._theta - level).clamp_min_(0)
         if self._attempt:
-            room = room - level * (2**self._failures - 2).clamp(0, curvature.inward(curvature.SOLVES))
+            room = room - level * (2**self._failures - 2).clamp(
+                0, curvature.inward(curvature.SOLVES)
+            )
         self._allowed = (slack - self._kept).clamp_min_(0)
         # The equalities ask for no change here, which never contradicts itself. Drift comes later.
         room = room.masked_fill(equality, 0)
@@ -150,7 +155,9 @@ class Coupled(Solver):
             self._solution = problem.solve(start, step.ranks.read, step.given_mu)
         else:
             budget = self._budget
-            self._solution = problem.newton(start, math.ceil(budget.newton), math.ceil(budget.products))
+            self._solution = problem.newton(
+                start, math.ceil(budget.newton), math.ceil(budget.products)
+            )
         self._shorten()
 
     def _shorten(self) -> None:
@@ -185,7 +192,9 @@ class Coupled(Solver):
             tolerance = self._level.maximum(self._next_floor)
         self._over = self._excess(self._now, self._kept, 2 * tolerance) + 0 * self._now
         inequalities = torch.stack([self._now, -self._kept]).masked_fill(self._equality, -math.inf)
-        pressure = (self._raised * self._solution.multipliers).sum() * (curvature.SAFETY * self.rate)
+        pressure = (self._raised * self._solution.multipliers).sum() * (
+            curvature.SAFETY * self.rate
+        )
         numbers = [largest(self._over), *map(largest, inequalities), -self._gamma, pressure]
         walls = [walls.measure() for walls in self._walls.values()]
         return torch.cat([torch.stack(numbers), self._solution.status, *walls])

@@ -73,7 +73,14 @@ class DefaultStep:
         top = max(map(rate, groups))
         given = schedule.theta0, schedule.mu1 is not None
         step = Step(
-            schedule.steps + 1, 0.0, schedule.theta_decay(), *given, schedule.is_faint(top), self._base, ranks, linears
+            schedule.steps + 1,
+            0.0,
+            schedule.theta_decay(),
+            *given,
+            schedule.is_faint(top),
+            self._base,
+            ranks,
+            linears,
         )
         attempt = Attempt(self._plan, step, clip)
         try:
@@ -188,4 +195,6 @@ def _info(
     theta = min([-peak, *(outcome.theta for outcome in outcomes)])
     gamma = 0.0 if refused else min((outcome.gamma for outcome in outcomes), default=1.0)
     shaped = {block: z for outcome in earlier for block, z in outcome.multipliers().items()}
-    return Info(step, mu, theta if theta < math.inf else 0.0, gamma, peak, problem.multipliers(shaped))
+    return Info(
+        step, mu, theta if theta < math.inf else 0.0, gamma, peak, problem.multipliers(shaped)
+    )

@@ -88,9 +88,14 @@ class Few(Solver):
         for part in self._parts:
             part.gradients, part.rows = [], []
             for b in part.readers:
-                first, sides = len(part.gradients), enumerate(self._linears[b].sides, self._starts[b])
+                first, sides = (
+                    len(part.gradients),
+                    enumerate(self._linears[b].sides, self._starts[b]),
+                )
                 part.rows += [(row, first + output, sign) for row, (output, sign) in sides]
-                part.gradients += [[g[s.param].to(s.dtype) for s in part.slots] for g in by_param[b]]
+                part.gradients += [
+                    [g[s.param].to(s.dtype) for s in part.slots] for g in by_param[b]
+                ]
             if step.base.remembers(part.slots[0].group):
                 checks.append(excess_size(sum(part.gradients, []), checks[0].device))
                 self._feed(part)
@@ -113,7 +118,11 @@ class Few(Solver):
                 products.append(dot(gradient, part.base))
                 products += [dot(gradient, push) for push in part.pushes[: j + 1]]
         numbers = [self.blocks[0].shards.sum(torch.stack(products)), *self._values]
-        if step.number % _FLOOR_PERIOD == 0 or step.number < _FLOOR_PERIOD // 8 or not all(self._theta0):
+        if (
+            step.number % _FLOOR_PERIOD == 0
+            or step.number < _FLOOR_PERIOD // 8
+            or not all(self._theta0)
+        ):
             numbers += [block.floor(linear) for block, linear in zip(self.blocks, self._linears)]
         del self._linears
         return torch.cat(numbers)
@@ -147,13 +156,16 @@ class Few(Solver):
                 slopes.append(next(numbers) * part.reach)
                 gram.append([g * part.weight for g in islice(numbers, j + 1)])
             matrix = [
-                [s * t * gram[max(j, k)][min(j, k)] for _, k, t in part.rows] for _, j, s in part.rows
+                [s * t * gram[max(j, k)][min(j, k)] for _, k, t in part.rows]
+                for _, j, s in part.rows
             ]
             rows, slope = [row for row, *_ in part.rows], [s * slopes[j] for _, j, s in part.rows]
             self._products.append(Products(rows, matrix, slope, energy))
         self._slack = [-c for c in islice(numbers, m)]
         self._level = list(numbers) or self._floor
-        self._first = [t or step.given_theta or SHARE * s for t, s in zip(self._theta0, self._slack)]
+        self._first = [
+            t or step.given_theta or SHARE * s for t, s in zip(self._theta0, self._slack)
+        ]
         self._theta = [max(t * step.theta_decay, f) for t, f in zip(self._first, self._level)]
         self._kept = list(map(min, self._theta, self._slack))
         self._raised, self._failures = self._kappa[:], [0] * m

@@ -137,7 +137,10 @@ class Still(Solver):
         for block in self.blocks:
             value = peak(block).to(step.ranks.device)
             fails = ~(value < 0) if isinstance(block, Function) else ~block.holds()
-            numbers += [fails.to(value.device, WIDE) - 0.5, value - math.inf if block.equality else value]
+            numbers += [
+                fails.to(value.device, WIDE) - 0.5,
+                value - math.inf if block.equality else value,
+            ]
         return torch.stack(numbers)
 
     def begin(self, step: Step) -> Tensor:

@@ -37,7 +37,7 @@ class Walls:
         self._theta0: float | None = theta0 if isinstance(theta0, float) else None
 
     def measure(self) -> Tensor:
-        """Four numbers, all below 0 if the stored tensor is inside; the last two are values of c."""
+        """Four numbers, all below 0 if the stored tensor is inside; the last two are of c."""
         x = self.slot.x
         if self.uniform and x.numel():
             ends = torch.stack(torch.aminmax(x) * 2)
@@ -49,7 +49,9 @@ class Walls:
     def begin(self, step: Step) -> Tensor:
         """``measure``, having set this step's θ."""
         numbers = self.measure()
-        self._first = step.first_theta(-numbers[2:].amax()) if self._theta0 is None else self._theta0
+        self._first = (
+            step.first_theta(-numbers[2:].amax()) if self._theta0 is None else self._theta0
+        )
         self.theta = self._first * step.theta_decay
         return numbers
 

@@ -98,8 +98,8 @@ def follow_path(
             moves.append((side, moved, side.aim(mu, moved)))
         urgency = shards.max(largest(torch.stack([pairs.urgency(*move) for pairs, *move in moves])))
         fraction = 0.995 / urgency.clamp_min(0.995)
-        for pairs, *move in moves:
-            pairs.advance(*move, fraction)  # type: ignore[call-arg]
+        for pairs, slacks, multipliers in moves:
+            pairs.advance(slacks, multipliers, fraction)
         step, left = step + change * fraction, left * (1 - fraction)
         centring = (1 - fraction).square().clamp(0.05, 0.5)
     return step, rows.z[0], solve, response

@@ -130,7 +130,7 @@ class Subproblem:
             slack = self.slack(step, z)
         centred, _ = self._centre(z, slack, diagonal)
         # Too much slack only wastes a little of the step, so it is forgiven more.
-        allowed = allowed.add(centred, alpha=0.5)
+        allowed = self.tolerance.add(centred, alpha=0.5).add_(reach, alpha=1e-11)
         lenient = torch.where(self.equality | (slack < centred), allowed, allowed + 1e-3 * reach)
         error = largest((slack - centred).abs() / (lenient + TINY))
         most = torch.stack([*effort.needed, torch.zeros_like(needed)]).amax()

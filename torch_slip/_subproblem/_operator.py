@@ -27,7 +27,7 @@ _RIDGE = 1e-12  # Relative to the diagonal: it lets dependent rows through.
 
 
 class Learned(Linear):
-    """A callable's Jacobian with the curvature ``kappa`` in the norm of ``inverse``, which is 1/W."""
+    """A callable's Jacobian with the curvature ``kappa`` in the norm of ``inverse``, or 1/W."""
 
     curved = True
 
@@ -74,7 +74,9 @@ class Gram(ABC):
     diagonal: Tensor
 
     @abstractmethod
-    def solver(self, extra: Tensor, tolerance: Tensor, effort: Effort) -> Callable[[Tensor], Tensor]:
+    def solver(
+        self, extra: Tensor, tolerance: Tensor, effort: Effort
+    ) -> Callable[[Tensor], Tensor]:
         """The inverse of this matrix plus diag(``extra``), good to ``tolerance`` in each row."""
 
 
@@ -168,7 +170,9 @@ class _DenseGram(Gram):
     def __init__(self, matrix: Tensor) -> None:
         self._matrix, self.diagonal = matrix, matrix.diagonal()
 
-    def solver(self, extra: Tensor, tolerance: Tensor, effort: Effort) -> Callable[[Tensor], Tensor]:
+    def solver(
+        self, extra: Tensor, tolerance: Tensor, effort: Effort
+    ) -> Callable[[Tensor], Tensor]:
         shift = extra.add(self.diagonal, alpha=_RIDGE).clamp_min_(TINY)
         factor, _ = torch.linalg.cholesky_ex(self._matrix + shift.diag())
 
@@ -191,7 +195,9 @@ class _ProductGram(Gram):
             ]
         )
 
-    def solver(self, extra: Tensor, tolerance: Tensor, effort: Effort) -> Callable[[Tensor], Tensor]:
+    def solver(
+        self, extra: Tensor, tolerance: Tensor, effort: Effort
+    ) -> Callable[[Tensor], Tensor]:
         operator, step = self._operator, self._step
         shift = extra.add(self.diagonal, alpha=_RIDGE).clamp_min_(TINY)
 
