@@ -8,7 +8,7 @@ from numpy.linalg import norm
 from tests.rules.helpers import RULES, Posed, uniform, variable
 from tests.rules.transcription import Quadratic
 from torch_slip import SLIP
-from torch_slip.rules import DeterministicRecipe, DeterministicRule, StochasticRule
+from torch_slip.rules import DeterministicRecipe, DeterministicRule
 
 SEEDS = range(8)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import torch
+import math
 
 from ._hessian import LinearSystem
 from ._point import Point
@@ -26,17 +26,20 @@ class Direction:
         self.slopes = point.jvp(d)
         active = point.slack < schedule.eta * mu
 
-        sizes = torch.stack([q.dot(q), Pq.dot(Pq), d.dot(d)]).sqrt()
-        norm_q, self.stationarity, self.norm = sizes.tolist()
+        # Without equalities Pq is q, and with H = I, d is −Pq: one pass then gives every product.
+        squared = float(Pq.dot(Pq))
+        norm_q = math.sqrt(squared if Pq is q else q.dot(q))
+        self.stationarity = math.sqrt(squared)
+        self.norm = self.stationarity if system.is_identity else math.sqrt(d.dot(d))
+        descent = squared if system.is_identity else -float(Pq.dot(d))
         error = _RELATIVE * self.norm + _OF_Q * norm_q * spectrum.zeta_upper
-        Ad = space.A.jvp(space.coordinates.split(d)) if space.A.blocks else self.y
         measured = [
-            (Ad.abs() > error * space.row_lengths.clamp_min(_RELATIVE)).any(),
-            Pq.dot(d) > -self.stationarity * (spectrum.zeta * self.norm - error),
-            (active & (self.slopes > -0.5 * schedule.eta_lower * self.norm)).any(),
-            active.sum(),
+            bool(space.A.blocks) and space.leaves_null_space(d, error),
+            descent < self.stationarity * (spectrum.zeta * self.norm - error),
+            bool((active & (self.slopes > -0.5 * schedule.eta_lower * self.norm)).any()),
+            int(active.count_nonzero()),
         ]
-        leaves, ascends, outward, count = space.problem.ranks.read(torch.stack(measured))
+        leaves, ascends, outward, count = space.problem.ranks.worst(list(map(float, measured)))
         self.nearly_active = int(count)
         self.conditions = Conditions(
             in_null_space=not leaves,

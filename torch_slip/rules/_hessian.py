@@ -95,7 +95,7 @@ class LinearSystem:
         d, search = torch.zeros_like(q), scaled
         first = size = (self._diagonal * scaled).dot(scaled)
         for _ in range(_MOST_ITERATIONS):
-            if not self.space.everywhere(size > 1e-26 * first):
+            if not self.space.everywhere(bool(size > 1e-26 * first)):
                 break
             image = self._diagonal * search + curvature(search)
             length = size / search.dot(image)

@@ -61,7 +61,9 @@ class Line:
             x.sub_(self._drift, alpha=correction)
         problem.write(problem.movable, space.coordinates.split(x))
         self.slack = space.slack()
-        inside = space.everywhere((self.slack >= self._margin) & (self.slack < math.inf))
+        spare = self.slack - self._margin
+        least, most = map(float, spare.aminmax()) if len(spare) else (0.0, 0.0)
+        inside = space.everywhere(least >= 0 and most < math.inf)
         self._entered = gamma if inside else None
         return inside
 
@@ -76,8 +78,7 @@ class Line:
         self.slack = self._point.slack
         return 0.0
 
-    def _finite(self) -> Tensor:
+    def _finite(self) -> bool:
         """Whether nothing overflowed, even in an element that no constraint reads."""
         params = self.space.problem.movable
-        extremes = [extreme for p in params if p.numel() for extreme in p.aminmax()]
-        return torch.stack([self._x.new_zeros(()), *extremes]).isfinite()
+        return all(math.isfinite(end) for p in params if p.numel() for end in p.aminmax())

@@ -23,7 +23,7 @@ class Point:
         # Only a change from outside leaves a slack below θ_{k−1}. α_k is too long for its barrier.
         self.inverse_slack = 1 / self.slack.clamp_min(schedule.theta_before)
         self.barrier_gradient = self.vjp(self.inverse_slack)
-        if not space.everywhere(self.barrier_gradient.sum().isfinite()):
+        if not space.everywhere(math.isfinite(self.barrier_gradient.sum())):
             raise ConstraintError(
                 f"The gradient of {self._not_finite()} is not finite at the present parameters. "
                 "Look for a root or a norm at 0, and smooth it or start elsewhere."

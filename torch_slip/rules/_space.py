@@ -28,7 +28,8 @@ class Space:
         self.A = Jacobian(problem.movable, [block for block in problem.blocks if block.equality])
         self.ones = torch.ones(self.coordinates.size, dtype=WIDE, device=self.coordinates.device)
         self.P = null_space(self.A, self.coordinates, self.ones)
-        self.row_lengths = self.A.gram_diagonal(self.coordinates.split(self.ones)).sqrt()
+        squares = self.A.gram_diagonal(self.coordinates.split(self.ones))
+        self._row_lengths = squares.sqrt().clamp_min(1e-8)
         # The sign of c does not tell whether these hold: a box may fix elements.
         self._unsigned = [b for b in problem.blocks if b.equality or isinstance(b, Bounds)]
 
@@ -44,14 +45,18 @@ class Space:
         """Ax − b at the stored parameters."""
         return self.A.join([block.value() for block in self.A.blocks])
 
-    def everywhere(self, holds: Tensor) -> bool:
-        """Whether all of ``holds`` is true, on every rank."""
-        return not self.problem.ranks.read(~holds.all())
+    def leaves_null_space(self, d: Tensor, error: float) -> bool:
+        """Whether ``d`` is further than ``error`` from the null space of any row of A."""
+        Ad = self.A.jvp(self.coordinates.split(d))
+        return bool((Ad.abs() > error * self._row_lengths).any())
 
-    def admits(self, rows_hold: Tensor) -> bool:
+    def everywhere(self, holds: bool) -> bool:
+        """Whether ``holds`` is true on every rank."""
+        return not self.problem.ranks.worst([float(not holds)])[0]
+
+    def admits(self, rows_hold: bool) -> bool:
         """Whether ``rows_hold``, and the stored parameters meet the equalities and the boxes."""
-        flags = [rows_hold.all(), *(block.holds() for block in self._unsigned)]
-        return self.everywhere(torch.stack(flags))
+        return self.everywhere(rows_hold and all(block.holds() for block in self._unsigned))
 
     def gradient(self, groups: Sequence[dict[str, Any]]) -> Tensor:
         """g from ``.grad``, with ``maximize`` and ``weight_decay`` as ``torch.optim.SGD`` has."""

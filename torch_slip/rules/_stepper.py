@@ -55,7 +55,7 @@ class RuleStepper:
         system, lr = self._linear_system(problem, groups)
         space = system.space
         jacobian = space.linearize()
-        if not space.admits(jacobian.value < 0):
+        if not space.admits(float(largest(jacobian.value)) < 0):
             restore()
             jacobian = space.linearize()
         schedule = last.schedule.advanced() if last else self._first_schedule(jacobian)
