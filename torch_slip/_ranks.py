@@ -37,8 +37,8 @@ class _BeforeCollectives(TorchDispatchMode):
         self._hook = hook
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if any(kind is not Tensor for kind in types):
-            return NotImplemented  # The subclass turns it into plain operations, which come back.
+        if any(map(is_distributed, types)):
+            return NotImplemented  # DTensor turns it into plain operations, which come back.
         if "c10d" in func.namespace and func.name().split("::")[1].startswith(_COLLECTIVES):
             self._hook()
         return func(*args, **(kwargs or {}))

@@ -66,22 +66,24 @@ class Shards:
         return total
 
 
-def _split(tensor: Any) -> tuple[int, int] | None:
+def _split(tensor: Any, label: str = "A constraint") -> tuple[int, int] | None:
     """The mesh dimension and the tensor dimension along which ``tensor`` is sharded."""
     if not is_distributed(tensor):
         return None
     cuts = [(axis, p) for axis, p in enumerate(tensor.placements) if not p.is_replicate()]
     if len(cuts) > 1 or any(type(p).__name__ != "Shard" for _, p in cuts):
         raise ConstraintError(
-            f"A constrained parameter has the placements {tensor.placements}, but only one Shard "
-            "dimension is supported, as fully_shard makes. Leave it out of tensor parallelism."
+            f"{label} reads a parameter with the placements {tensor.placements}, but only one "
+            "Shard dimension is supported, as fully_shard makes. Leave that parameter out of "
+            "tensor parallelism."
         )
     return (cuts[0][0], cuts[0][1].dim) if cuts else None
 
 
 def shards_of(tensors: Sequence[Any], label: str) -> Shards:
     """The processes over which all of ``tensors``, read by constraint ``label``, are sharded."""
-    groups = {t.device_mesh.get_group(cut[0]) if (cut := _split(t)) else None for t in tensors}
+    cuts = [_split(tensor, label) for tensor in tensors]
+    groups = {t.device_mesh.get_group(cut[0]) if cut else None for t, cut in zip(tensors, cuts)}
     if len(groups) > 1:
         raise ConstraintError(
             f"{label} joins sharded tensors with unsharded or differently sharded ones. Shard "
