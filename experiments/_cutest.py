@@ -34,20 +34,34 @@ EQUALITY_TOLERANCE = 1e-9
 
 @dataclass(frozen=True)
 class Reference:
-    """A problem's hardest kind of constraint, and a local optimum that Ipopt and SLSQP agree on."""
+    """A problem's hardest kind of constraint, and a local optimum that Ipopt and SLSQP agree on.
+
+    ``f_ref`` is infinite where the listing gives none.
+    """
 
     name: str
     type: str
     f_ref: float
 
 
-def references(names: Sequence[str] | None = None) -> list[Reference]:
-    """The problems of configs/cutest_problems.csv: those named, or all."""
-    with (CONFIGS / "cutest_problems.csv").open(newline="") as file:
-        listed = {
-            row["name"]: Reference(row["name"], row["type"], float(row["f_ref"]))
-            for row in csv.DictReader(file)
-        }
+def references(
+    names: Sequence[str] | None = None, listing: Path = Path("cutest_problems.csv")
+) -> list[Reference]:
+    """The problems of ``listing``, which is looked for in configs/ too: those named, or all."""
+    path = listing if listing.exists() else CONFIGS / listing
+    try:
+        with path.open(newline="", encoding="utf-8-sig") as file:
+            listed = {
+                row["name"]: Reference(row["name"], row["type"], float(row["f_ref"] or "inf"))
+                for row in csv.DictReader(file)
+            }
+        if not listed:
+            raise ValueError("it has no rows")
+    except (OSError, KeyError, ValueError) as error:
+        raise InputError(
+            f"cannot read problems from {listing} ({error}). Pass a CSV file with the columns "
+            "name, type and f_ref, such as configs/cutest_problems.csv."
+        ) from error
     for name in names or ():
         if name not in listed:
             raise InputError(unknown_name("problem", name, list(listed)))

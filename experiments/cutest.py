@@ -1,6 +1,7 @@
 """`minimize` beside SciPy's SLSQP and trust-constr on CUTEst problems, from CUTEst's own x0.
 
     python experiments/cutest.py [--problems HS37 HS76] [--solvers minimize]
+    python experiments/cutest.py --config configs/cutest_other.toml
 
 Every solver gets exact first derivatives and no second ones. Writes table.md, cutest.png and one
 JSON file for each solver to --out.
@@ -12,7 +13,7 @@ import statistics
 import time
 import warnings
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -45,6 +46,7 @@ _PEER_OPTIONS = {
 @dataclass(frozen=True)
 class Settings:
     solvers: tuple[Solver, ...] = setting("the solvers to compare")
+    listing: Path = setting("a CSV file of problems; an empty f_ref means the best value found")
     problems: tuple[str, ...] | None = setting("some of the problems, not all", default=None)
     steps: int = setting("the most iterations on one problem", at_least=1)
     seconds: float = setting("the most CPU seconds on one problem", above=0)
@@ -137,6 +139,12 @@ def _independent_rows(A: Array) -> Any:
     return np.sort(order[: np.linalg.matrix_rank(A)])
 
 
+def is_close(fun: float | None, f_ref: float, settings: Settings) -> bool:
+    if fun is None or not math.isfinite(fun):
+        return False
+    return fun - f_ref <= settings.accuracy * max(1, abs(f_ref))
+
+
 def solve(reference: Reference, solver: Solver, settings: Settings) -> Outcome:
     """Run one solver on one problem. After an exception, its latest iterate is judged."""
     case = load(reference.name)
@@ -152,10 +160,9 @@ def solve(reference: Reference, solver: Solver, settings: Settings) -> Outcome:
         message = f"raised {type(error).__name__}: {error}"
     seconds, x = watch.seconds(), case.x.detach().numpy()
     fun = float(watch.f(x))
-    close = fun - reference.f_ref <= settings.accuracy * max(1, abs(reference.f_ref))
     return Outcome(
         name=reference.name,
-        solved=close and not watch.is_outside(x),
+        solved=is_close(fun, reference.f_ref, settings) and not watch.is_outside(x),
         strictly_feasible=case.model.strictly_feasible(x),
         fun=fun if math.isfinite(fun) else None,
         evaluations=watch.evaluations,
@@ -170,7 +177,7 @@ def outcomes_of(solver: Solver, problems: list[Reference], settings: Settings) -
     """Solve every problem, or with ``reuse`` read the results of the same run from its file."""
     path = settings.out / f"{solver}.json"
     run = {key: getattr(settings, key) for key in ("steps", "seconds", "accuracy", "violation")}
-    run["problems"] = [asdict(problem) for problem in problems]
+    run["problems"] = [[problem.name, str(problem.f_ref)] for problem in problems]
     if settings.reuse and path.is_file():
         saved = json.loads(path.read_text())
         if saved["run"] == run:
@@ -178,6 +185,18 @@ def outcomes_of(solver: Solver, problems: list[Reference], settings: Settings) -
     outcomes = [solve(problem, solver, settings) for problem in progress(problems, solver)]
     write_json(path, {"run": run, "outcomes": outcomes})
     return outcomes
+
+
+def compare_with_best(
+    results: dict[Solver, list[Outcome]], problems: list[Reference], settings: Settings
+) -> None:
+    """Where a problem has no f_ref, judge by the least value that a solver reached inside."""
+    for index, problem in enumerate(problems):
+        if problem.f_ref == math.inf:
+            inside = [runs for runs in results.values() if runs[index].solved]
+            best = min((runs[index].fun or 0.0 for runs in inside), default=math.inf)
+            for runs in inside:
+                runs[index] = replace(runs[index], solved=is_close(runs[index].fun, best, settings))
 
 
 def summary(results: dict[Solver, list[Outcome]]) -> str:
@@ -225,8 +244,9 @@ def plot(results: dict[Solver, list[Outcome]], path: Path) -> None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     settings = read_settings(Settings, "cutest", __doc__, argv)
-    problems, out = references(settings.problems), output_dir(settings.out)
+    problems, out = references(settings.problems, settings.listing), output_dir(settings.out)
     results = {solver: outcomes_of(solver, problems, settings) for solver in settings.solvers}
+    compare_with_best(results, problems, settings)
     text = summary(results)
     print(text)
     (out / "table.md").write_text(text + "\n", encoding="utf-8")

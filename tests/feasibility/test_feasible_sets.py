@@ -253,6 +253,15 @@ def test_a_constraint_that_is_nan_beyond_the_set():
     assert 0 < x.item() < math.exp(-5)
 
 
+def test_more_violated_rows_than_elements():
+    """The spare elements make the problem too large for a second try by Algorithm 2."""
+    x = torch.zeros(1000, dtype=torch.float64, requires_grad=True)
+    rows = torch.tensor([[6, 8], [10, 8], [8, 6], [8, 10]], dtype=torch.float64)
+    limits = torch.tensor([-21, -37, -21, -37], dtype=torch.float64)
+    distance = find_feasible([x], [lambda: rows @ x[:2] - limits])
+    assert (rows @ x[:2] < limits).all() and distance < 1.01 * 37 / 18 * 2**0.5
+
+
 def test_a_set_thinner_than_the_margin():
     x = (3 * noise(12)).requires_grad_()
     find_feasible([x], [lambda: x.square().sum() - 1, lambda: 1 - 1e-8 - x.square().sum()])

@@ -47,6 +47,25 @@ def test_the_report_agrees_with_an_independent_evaluation(max_steps):
         assert result.relative_stationarity < 1e-4
 
 
+@pytest.mark.parametrize("max_steps", [0, 2, 6])
+def test_relative_stationarity_is_the_papers(max_steps):
+    a = torch.tensor([1.0, 2.0, -1.0], dtype=torch.float64)
+
+    def run(steps):
+        x = parameter(0.1, 0.2, 0.3)
+        constraints = [L2Ball(x, 1.0), Box(x, lower=-0.5), LinearEquality(x, a, 0.2)]
+        return x, minimize(lambda: rosenbrock(x), x, constraints, steps)
+
+    def norm(x, mu):
+        barrier = (1 - x.square().sum()).log() + (x + 0.5).log().sum()
+        (gradient,) = torch.autograd.grad(rosenbrock(x) - mu * barrier, x)
+        return (gradient - a * (a @ gradient) / (a @ a)).norm().item()
+
+    (first, start), (last, result) = run(0), run(max_steps)
+    expected = norm(last, result.mu) / min(norm(first, start.mu), norm(first, result.mu))
+    assert result.relative_stationarity == pytest.approx(expected, rel=1e-6)
+
+
 def test_a_looser_tolerance_stops_sooner():
     def steps(tolerance):
         x = parameter(0.1, 0.2, 0.3)
@@ -105,6 +124,12 @@ def test_a_constraint_that_is_nan_in_places():
     x = parameter(5.0)
     result = minimize(lambda: x.sum(), x, lambda: -x.log() - 3)
     assert result.success and math.exp(-3) < x.item() < math.exp(-3) + 1e-7
+
+
+def test_a_start_outside_the_bounds_where_a_constraint_is_undefined():
+    x = parameter(-5.0)
+    result = minimize(lambda: x.sum(), x, [lambda: 2 - x.sqrt(), Box(x, lower=0)])
+    assert result.success and 4 < x.item() < 4 + 1e-6
 
 
 def test_a_wall_of_nan_is_no_success():

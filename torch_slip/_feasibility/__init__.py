@@ -9,14 +9,22 @@ import torch
 from torch import Tensor
 
 from .._modes import plainly
-from .._problem import Constraints, Problem, constraint_list, parameter_list, rollback
+from .._problem import (
+    AnyConstraint,
+    Constraints,
+    Problem,
+    constraint_list,
+    parameter_list,
+    rollback,
+)
 from .._ranks import Ranks
 from .._shards import local, shards_of
 from .._vector import WIDE
+from ..constraints import Box, Simplex
 from ..constraints._protocol import Block
-from ..errors import InfeasibleError
+from ..errors import ConstraintError, InfeasibleError
 from ._descent import descend
-from ._phase_one import STEPS, phase_one
+from ._phase_one import phase_one
 
 _METHODS = ("default", "phase1")
 _SMALL = 200  # Up to this many elements, Algorithm 2's dense steps are a cheap second try.
@@ -52,9 +60,35 @@ def find_feasible(
         raise ValueError(f"method must be one of {_METHODS}, not {method!r}.")
     tensors, checked = parameter_list(params), constraint_list(constraints)
     if not any(tensor.requires_grad for tensor in tensors):
-        raise ValueError("No parameter requires a gradient. Call requires_grad_() on those to move.")
+        raise ValueError(
+            "No parameter requires a gradient. Call requires_grad_() on those to move."
+        )
     ranks = Ranks(tensors[0].device, across_ranks, process_group)
-    return plainly(lambda: restore(Problem(tensors, checked, ranks), method))
+
+    def run() -> float:
+        movable = [tensor for tensor in tensors if tensor.requires_grad]
+        with rollback(movable) as saved:
+            restore(bind_within_bounds(tensors, checked, ranks), method)
+            return _distance(movable, saved)
+
+    return plainly(run)
+
+
+def bind_within_bounds(
+    params: list[Tensor], constraints: list[AnyConstraint], ranks: Ranks | None = None
+) -> Problem:
+    """The problem. A start where a callable is undefined first moves inside the bounds."""
+    try:
+        return Problem(params, constraints, ranks)
+    except ConstraintError:
+        try:
+            bounds = [c for c in constraints if isinstance(c, Box | Simplex)]
+            moved = restore(Problem(params, bounds, ranks))
+        except (ConstraintError, InfeasibleError):
+            moved = 0.0
+        if not moved:
+            raise
+    return Problem(params, constraints, ranks)
 
 
 def restore(
@@ -96,7 +130,7 @@ def _second_try(problem: Problem) -> int:
     """How many steps of Algorithm 2 to afford. Each takes a gradient for every element."""
     alone = problem.ranks.group is None and all(b.shards.group is None for b in problem.blocks)
     count = sum(p.numel() for p in {p for block in problem.blocks for p in block.params})
-    return min(STEPS, _SECOND_TRY_GRADIENTS // count) if alone and 0 < count <= _SMALL else 0
+    return min(200, _SECOND_TRY_GRADIENTS // count) if alone and 0 < count <= _SMALL else 0
 
 
 def _failure(problem: Problem, violated: list[Block]) -> InfeasibleError:

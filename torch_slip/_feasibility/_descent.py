@@ -41,9 +41,9 @@ def descend(problem: Problem, violated: list[Block]) -> None:
         known: dict[Block, Linear] = {block: block.model() for block in problem.functions}
         try:
             for blocks in components(problem.blocks):
-                if blocks[0].params and not set(violated).isdisjoint(blocks):
-                    if not _project(problem, blocks):
-                        _Search(problem, blocks, known).find()
+                concerned = blocks[0].params and not set(violated).isdisjoint(blocks)
+                if concerned and not _project(problem, blocks):
+                    _Search(problem, blocks, known).find()
         except _Regroup:
             violated = problem.violated()
         else:

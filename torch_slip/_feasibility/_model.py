@@ -63,7 +63,9 @@ class Model:
         trusted = room.maximum(-(self.unit * reach).maximum(4 * self.floor))
         split = self.jacobian.split
         parts = zip(self.jacobian.blocks, split(trusted), split(room))
-        return self.jacobian.join([a if isinstance(block, Function) else b for block, a, b in parts])
+        return self.jacobian.join(
+            [a if isinstance(block, Function) else b for block, a, b in parts]
+        )
 
     def solve(
         self,

@@ -23,14 +23,13 @@ from ..constraints._protocol import Block
 MOST_ELEMENTS = 2000
 """The most parameters that the dense n×n algebra is offered for."""
 
-STEPS = 1000
-
+_STEPS = 1000
 _MARGIN = 1e-4
 _LEAST_EIGENVALUE = 1e-4
 _HALVINGS = 40
 
 
-def phase_one(problem: Problem, max_steps: int = STEPS) -> None:
+def phase_one(problem: Problem, max_steps: int = _STEPS) -> None:
     """Move the parameters inside by the paper's margins, or return when the steps run out or stall.
 
     Where a set is too thin for the margins, the last strictly feasible iterate is kept.

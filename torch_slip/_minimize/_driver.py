@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._feasibility import restore
+from .._feasibility import bind_within_bounds, restore
 from .._modes import plainly
-from .._problem import Constraints, Problem, constraint_list, parameter_list, rollback
+from .._problem import Constraints, constraint_list, parameter_list, rollback
 from .._shards import is_distributed
 from ._objective import Objective
 from ._result import MinimizeResult
@@ -72,9 +72,8 @@ def minimize(
 
     def run() -> MinimizeResult:
         with rollback(movable):
-            problem = Problem(tensors, listed)
-            if problem.violated():
-                restore(problem)
+            problem = bind_within_bounds(tensors, listed)
+            restore(problem)
             solver = Solver(Objective(objective, movable), Space(problem), float(tolerance))
         try:
             return solver.result(solver.run(max_steps))

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from .._gamma import longest_fractions
+from ._direction import Direction, correction
 from ._metric import Metric
 from ._objective import Objective
 from ._space import Point
-from ._subproblem import Direction, correction
 
 _TRIALS = 60
 _CORRECTIONS = 4

@@ -9,12 +9,12 @@ import torch
 from .._jacobian import Jacobian
 from .._kkt import BarrierGradient, kkt_residuals, max_norm, relative_stationarity
 from ._dense import DenseMetric
+from ._direction import Direction, direction
 from ._limited import LimitedMetric
 from ._objective import Objective
 from ._result import MinimizeResult, Stop
 from ._search import LineSearch
 from ._space import Point, Space
-from ._subproblem import Direction, direction
 
 _SHARE = 0.2
 _LEAST_SHARE = 0.01

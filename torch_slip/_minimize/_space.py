@@ -12,7 +12,6 @@ from .._kkt import Coordinates, Projector, null_space
 from .._problem import Problem
 from .._vector import WIDE, Vector
 from ..constraints._box import Bounds
-from ..constraints._linear import Affine
 from ..constraints._norms import Norms
 from ..constraints._simplex import UnitSums
 
@@ -37,7 +36,6 @@ class Space:
         self.general = [b for b in blocks if not (b.equality or isinstance(b, Bounds))]
         self.equalities = Jacobian(self.params, [b for b in blocks if b.equality])
         self.inequalities = self.bounds.blocks + self.general
-        self.curved = not all(isinstance(b, Affine) for b in self.general)
 
         places = torch.arange(1, self.n + 1, dtype=WIDE, device=self.coordinates.device)
         signed = self.bounds.jvp(self.coordinates.split(places))

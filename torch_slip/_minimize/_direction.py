@@ -3,6 +3,7 @@
 min gᵀd + ½dᵀHd − μ Σ log(roomᵢ − Jᵢd)  with  Ad = 0.
 
 It is solved by primal-dual Newton steps on d, the multipliers z and the slacks left after d.
+The default step solves its own in the multipliers alone, which needs a diagonal H and a given μ.
 """
 
 from __future__ import annotations
@@ -23,13 +24,12 @@ _CENTRING_ITERATIONS = 4
 
 @dataclass(frozen=True)
 class Direction:
-    """A step d with its multipliers, for ``mu``. It is ``exact`` if the iteration converged."""
+    """A step d with its multipliers, for ``mu``."""
 
     d: Tensor
     z: Tensor
     mu: float
     newton: Newton
-    exact: bool
 
 
 class _Iteration:
@@ -83,7 +83,7 @@ def direction(metric: Metric, point: Point, z: Tensor, share: float, least_mu: f
     """
     if not len(z):
         newton = metric.newton(point, z)
-        return Direction(newton.solve(point.g, z)[0], z, 0.0, newton, True)
+        return Direction(newton.solve(point.g, z)[0], z, 0.0, newton)
     slack = point.room
     for clip, count in (True, _CLIPPED_ITERATIONS), (False, _ITERATIONS):
         state = _Iteration(metric, point, point.g, point.room, z, slack)
@@ -99,10 +99,10 @@ def direction(metric: Metric, point: Point, z: Tensor, share: float, least_mu: f
                     if state.is_centred(mu, 1 + 1e-6):
                         break
                     state.advance(mu, clip=False)
-                return Direction(state.d, state.z, mu, state.newton, True)
+                return Direction(state.d, state.z, mu, state.newton)
             mu = goal if clip else max(min(goal, 10 * state.gap()), 0.1 * state.gap(), least_mu)
         z, slack = _well_centred(point, state.d)
-    return Direction(state.d, state.z, mu, state.newton, False)
+    return Direction(state.d, state.z, mu, state.newton)
 
 
 def _well_centred(point: Point, d: Tensor) -> tuple[Tensor, Tensor]:
