@@ -11,11 +11,16 @@ from __future__ import annotations
 import json
 from typing import Any
 
+from torch import Tensor
+
+from ._shards import local
 from .errors import CheckpointError
 
 FORMAT_VERSION = 1
 PLACEHOLDERS = {"format_version": FORMAT_VERSION, "slip_state": ""}
 """Live groups have these too, because ``torch.distributed.checkpoint`` loads only known keys."""
+
+DAMAGED = "The checkpoint's slip_state is damaged. Load an earlier checkpoint."
 
 
 def pack(state_dict: dict[str, Any], document: dict[str, Any]) -> None:
@@ -37,12 +42,44 @@ def unpack(state_dict: dict[str, Any]) -> dict[str, Any]:
             f"The checkpoint has format version {version}, but this release reads version "
             f"{FORMAT_VERSION} and no newer one. Upgrade torch_slip."
         )
+    if not group.get("slip_state"):
+        return {}
     try:
-        return json.loads(group.get("slip_state") or "{}")
-    except (TypeError, ValueError) as error:
+        document = json.loads(group["slip_state"])
+        return {
+            "method": document["method"],
+            "constraints": [[kind, shapes] for kind, shapes in document["constraints"]],
+            "stepper": document["stepper"],
+        }
+    except (KeyError, TypeError, ValueError) as error:
+        raise CheckpointError(DAMAGED) from error
+
+
+def misfit(state: dict[str, Any], param: Tensor) -> str | None:
+    """Words for a moment in ``state`` that lacks the shape of ``param``, if there is one.
+
+    The fused kernels do not compare shapes, and would write past the end of a short moment.
+    """
+    for name, value in state.items():
+        if isinstance(value, Tensor) and name != "step":
+            found, needed = tuple(local(value).shape), tuple(local(param).shape)
+            if found != needed:
+                return f"{name} has shape {found}, but its parameter has shape {needed}"
+    return None
+
+
+def require_same_parameters(state_dict: dict[str, Any], groups: list[dict[str, Any]]) -> None:
+    """Refuse a checkpoint whose groups or moments do not fit the parameters in ``groups``."""
+    saved, own = ([len(g["params"]) for g in side] for side in (state_dict["param_groups"], groups))
+    reason = None if saved == own else f"its groups hold {saved} tensors, not {own}"
+    for saved_group, group in zip(state_dict["param_groups"], groups):
+        for key, param in zip(saved_group["params"], group["params"]):
+            reason = reason or misfit(state_dict["state"].get(key, {}), param)
+    if reason:
         raise CheckpointError(
-            "The checkpoint's slip_state is damaged. Load an earlier checkpoint."
-        ) from error
+            f"The checkpoint is for other parameters: {reason}. Build the optimizer on the same "
+            "model, with the same groups in the same order."
+        )
 
 
 def require_same_method(saved: str, own: str) -> None:

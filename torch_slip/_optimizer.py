@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import json
 import math
+import sys
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -23,8 +25,9 @@ from ._shards import local
 from ._step import Base, DefaultStep, Slot, rate
 from ._stepper import Stepper
 from ._vector import working_dtype
+from .constraints._probe import watching_modules
 from .constraints._protocol import Constraint
-from .errors import CheckpointError, InfeasibleError, RestoredWarning
+from .errors import CheckpointError, ConstraintError, InfeasibleError, RestoredWarning
 
 
 class Constrained(torch.optim.Optimizer):
@@ -35,6 +38,8 @@ class Constrained(torch.optim.Optimizer):
     """
 
     _base_class: type[Base]
+    _base_keys: tuple[str, ...]
+    """Keys that tell a param group of the base optimizer from one of any other."""
 
     def __init__(
         self,
@@ -67,9 +72,12 @@ class Constrained(torch.optim.Optimizer):
         self._base = self._base_class(self.state)
         self._stepper = self._make_stepper()
         self._stepper.load(document.get("stepper", {}))
-        self._expected: list[list[Any]] | None = document.get("constraints")
+        self._saved = list(zip(self.constraints, document.get("constraints", [])))
+        """Each constraint with its outline in the checkpoint, until a step has compared them."""
         self._problem: Problem | None = None
         self._signature: list[Any] = []
+        self._resting: list[torch.nn.Module] = []
+        """The modules that callables run and that were in evaluation mode when those were tried."""
         self._warned = getattr(self, "_warned", False)
 
     def _make_stepper(self) -> Stepper:
@@ -110,11 +118,15 @@ class Constrained(torch.optim.Optimizer):
         return loss
 
     def _step(self) -> None:
-        if not self.state and self._only_creates_state():
-            for group in self.param_groups:
-                for param in filter(lambda p: p.requires_grad, group["params"]):
-                    self._base.prepare(Slot(param, group))
-            return
+        if not self.state or self.state is not self._base.state:  # The first step, or a reset.
+            self._base.state, self._problem = self.state, None
+            if not self._has_parameters():
+                return
+            if not self.state and self._only_creates_state():
+                for group in self.param_groups:
+                    for param in filter(lambda p: p.requires_grad, group["params"]):
+                        self._base.prepare(Slot(param, group))
+                return
         problem = self._bound()
         with ExitStack() as undo:
             self._advance(problem, lambda: self._restore(problem, undo))
@@ -122,8 +134,19 @@ class Constrained(torch.optim.Optimizer):
     def _advance(self, problem: Problem, restore: Callable[[], None]) -> None:
         self._stepper.step(problem, self.param_groups, restore)
 
+    def _has_parameters(self) -> bool:
+        params = self._params()
+        if self.constraints and not params:
+            raise ConstraintError("There are constraints but no parameters. Add a param group.")
+        if not any(p.requires_grad for p in params) and any(p.grad is not None for p in params):
+            raise ValueError(
+                "The parameters have a .grad, but none has requires_grad=True, so all count as "
+                "frozen. Call requires_grad_() on those to train."
+            )
+        return bool(params)
+
     def _only_creates_state(self) -> bool:
-        """Whether this is the dummy step with which ``torch.distributed.checkpoint`` makes state."""
+        """Whether this is the dummy step by which ``torch.distributed.checkpoint`` makes state."""
         if any(group["lr"] != 0 for group in self.param_groups):
             return False
         grads = [p.grad for g in self.param_groups for p in g["params"] if p.requires_grad]
@@ -149,24 +172,38 @@ class Constrained(torch.optim.Optimizer):
                 check_rate(group)
             signature.append((id(group), rate(group) > 0, self._base.remembers(group)))
             signature += [
-                (id(local(p)), p.requires_grad, p.dtype, p.device, p.stride())
+                (id(local(p)), p.requires_grad, p.dtype, p.device, p.shape, p.stride())
                 for p in group["params"]
             ]
-        if self._problem is None or signature != self._signature:
-            moving = [p for group in self.param_groups if rate(group) for p in group["params"]]
-            movable = [p for p in dict.fromkeys(moving) if p.requires_grad]
-            constraints = constraint_list(self.constraints)
-            problem = Problem(self._params(), constraints, self._ranks(), movable)
-            if self._expected is not None:
-                checkpoint.require_same_constraints(self._expected, self._outline(problem))
-            self._problem, self._signature, self._expected = problem, signature, None
+        woken = self._resting and any(module.training for module in self._resting)
+        if self._problem is None or signature != self._signature or woken:
+            self._problem, self._signature = self._bind(), signature
         return self._problem
+
+    def _bind(self) -> Problem:
+        params, constraints = self._params(), constraint_list(self.constraints)
+        for param in params:
+            if reason := checkpoint.misfit(self.state.get(param, {}), param):
+                raise ValueError(
+                    f"A parameter was resized: {reason}. Resize its moments too, or drop them "
+                    "with del optimizer.state[parameter]."
+                )
+        moving = [p for group in self.param_groups if rate(group) for p in group["params"]]
+        movable = [p for p in dict.fromkeys(moving) if p.requires_grad]
+        ran: dict[int, torch.nn.Module] = {}
+        with watching_modules(lambda module: ran.update({id(module): module})):
+            problem = Problem(params, constraints, self._ranks(), movable)
+        checkpoint.require_same_constraints(self._saved_outline(), _outline(problem))
+        self._saved, self._resting = [], [m for m in ran.values() if not m.training]
+        return problem
 
     def _restore(self, problem: Problem, undo: ExitStack) -> None:
         """Move the parameters inside, and have ``undo`` put them back if the step then fails."""
-        for block in problem.functions:
-            block.probe()
-        found = problem.describe(problem.violated())
+        violated, found = problem.violated(), ""
+        if not self._warned:  # Under fresh batches, this runs at every other step.
+            for block in problem.functions:
+                block.probe()
+            found = problem.describe(violated)
         if self._options["on_infeasible"] == "raise":
             raise InfeasibleError(
                 f"The parameters are infeasible: {found}, where each must be below 0, or an "
@@ -175,8 +212,10 @@ class Constrained(torch.optim.Optimizer):
         trainable = [p for p in problem.params if p.requires_grad]
         undo.enter_context(rollback(trainable))
         try:
-            distance = restore(problem)
+            distance = restore(problem, violated=violated)
         except InfeasibleError:
+            for block in problem.functions:
+                block.probe()
             if len(trainable) == len(problem.movable):
                 raise
             # A rate of 0, as in a warm-up, must not leave the parameters outside.
@@ -187,22 +226,20 @@ class Constrained(torch.optim.Optimizer):
                 f"distance of {distance:.4g}. It will do so again without warning. Call "
                 "find_feasible before training to avoid this message.",
                 RestoredWarning,
-                stacklevel=2,
+                stacklevel=_caller_level(),
             )
             self._warned = True
 
-    def _outline(self, problem: Problem | None) -> list[list[Any]]:
-        """The kind of each constraint, with its shapes where they are known."""
-        if problem is None:
-            return [[kind_of(constraint), None] for constraint in self.constraints]
-        return [
-            [kind_of(constraint), [block.outline for block in blocks]]
-            for constraint, blocks in zip(problem.constraints, problem.groups)
-        ]
+    def _saved_outline(self) -> list[list[Any]]:
+        """The kind of each constraint, with its shapes if a checkpoint has just given them."""
+        saved = {id(constraint): outline for constraint, outline in self._saved}
+        return [saved.get(id(c), [kind_of(c), None]) for c in self.constraints]
 
     def _document(self) -> dict[str, Any]:
-        current = self._problem is not None and self._problem.constraints == self.constraints
-        outline = self._expected or self._outline(self._problem if current else None)
+        if self._problem is not None and self._problem.constraints == self.constraints:
+            outline = _outline(self._problem)
+        else:
+            outline = self._saved_outline()
         return {"method": self._method(), "constraints": outline, "stepper": self._stepper.state()}
 
     def state_dict(self) -> dict[str, Any]:
@@ -219,6 +256,7 @@ class Constrained(torch.optim.Optimizer):
         def check(_: Any, given: dict[str, Any]) -> None:
             loaded.update(given, document=checkpoint.unpack(given))
             self._check_checkpoint(loaded["document"], given["param_groups"])
+            checkpoint.require_same_parameters(given, self.param_groups)
 
         with (
             self.register_load_state_dict_pre_hook(check),
@@ -228,16 +266,24 @@ class Constrained(torch.optim.Optimizer):
 
     def _check_checkpoint(self, document: dict[str, Any], groups: list[dict[str, Any]]) -> None:
         if not document:
-            if ("betas" in groups[0]) != ("betas" in self.defaults):
+            if not all(key in groups[0] for key in self._base_keys):
                 checkpoint.require_same_method("another kind of optimizer", self._method())
             return
         checkpoint.require_same_method(document["method"], self._method())
-        problem = None
-        if any(shapes is not None for _, shapes in document["constraints"]):
+        own: list[list[Any]] = [[kind_of(constraint), None] for constraint in self.constraints]
+        checkpoint.require_same_constraints(document["constraints"], own)
+        params = self._params()
+        for index, (_, shapes) in enumerate(document["constraints"]):
             # A callable may not be ready to run yet. Its shape is then compared at the first step.
-            with suppress(Exception):
-                problem = plainly(lambda: Problem(self._params(), self.constraints))
-        checkpoint.require_same_constraints(document["constraints"], self._outline(problem))
+            if shapes is not None:
+                with suppress(Exception):
+                    alone = plainly(partial(Problem, params, [self.constraints[index]]))
+                    (own[index],) = _outline(alone)
+        checkpoint.require_same_constraints(document["constraints"], own)
+        try:
+            self._make_stepper().load(document["stepper"])
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise CheckpointError(checkpoint.DAMAGED) from error
 
     def _adopt(self, loaded: dict[str, Any]) -> None:
         """Finish a load, in which PyTorch has cast the moments to each parameter's dtype."""
@@ -247,7 +293,8 @@ class Constrained(torch.optim.Optimizer):
                 for name, value in loaded["state"].get(key, {}).items():
                     if isinstance(value, Tensor) and name != "step":
                         dtype = working_dtype(param.dtype)
-                        self.state[param][name] = value.to(param.device, dtype, copy=True)
+                        dense = value.to_dense() if value.is_sparse else value
+                        self.state[param][name] = dense.to(param.device, dtype, copy=True)
         self._start(loaded["document"])
 
     def __getstate__(self) -> dict[str, Any]:
@@ -265,3 +312,20 @@ class Constrained(torch.optim.Optimizer):
         super().__setstate__(state)
         if document is not None:
             self._start(json.loads(document))
+
+
+def _caller_level() -> int:
+    """The ``stacklevel`` at which a warning from the caller points at the user's ``step()``."""
+    frame: Any = sys._getframe(1)
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torch", "torch_slip"):
+        frame, level = frame.f_back, level + 1
+    return level
+
+
+def _outline(problem: Problem) -> list[list[Any]]:
+    """The kind and the shapes of each constraint."""
+    return [
+        [kind_of(constraint), [block.outline for block in blocks]]
+        for constraint, blocks in zip(problem.constraints, problem.groups)
+    ]

@@ -49,6 +49,7 @@ class SLIP(Constrained):
     """
 
     _base_class = SGD
+    _base_keys = ("momentum", "dampening")
 
     def __init__(
         self,
@@ -132,6 +133,7 @@ class SLIPAdam(Constrained):
     """
 
     _base_class = AdamW
+    _base_keys = ("betas", "amsgrad")
 
     def __init__(
         self,

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 import threading
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
@@ -12,6 +14,8 @@ from torch import nn
 
 from ..errors import ConstraintError
 
+_HOOK_NOTICE = re.compile(r"Using `torch\.compile\(module\)` when there are global hooks")
+
 
 def eagerly() -> AbstractContextManager[Any]:
     """A context in which compiled models run as plain Python, and nothing is compiled."""
@@ -19,20 +23,34 @@ def eagerly() -> AbstractContextManager[Any]:
 
 
 @contextmanager
-def refusing_stateful_modules(label: str) -> Iterator[None]:
-    """Raise before constraint ``label`` runs a module that is random, learns or is sharded."""
+def watching_modules(notify: Callable[[nn.Module], None]) -> Iterator[None]:
+    """Call ``notify`` before each module that this thread runs."""
     thread = threading.get_ident()
 
-    def check(module: nn.Module, _: Any) -> None:
-        reason = _objection(module) if threading.get_ident() == thread else None
-        if reason:
+    def hook(module: nn.Module, _: Any) -> None:
+        if threading.get_ident() == thread:
+            notify(module)
+
+    # catch_warnings() would make Python forget which of the user's warnings it has already shown.
+    filters: Any = warnings.filters
+    silence = ("ignore", _HOOK_NOTICE, UserWarning, None, 0)
+    filters.insert(0, silence)
+    try:
+        with nn.modules.module.register_module_forward_pre_hook(hook):
+            yield
+    finally:
+        if silence in filters:
+            filters.remove(silence)
+
+
+def refusing_stateful_modules(label: str) -> AbstractContextManager[None]:
+    """Raise before constraint ``label`` runs a module that is random, learns or is sharded."""
+
+    def check(module: nn.Module) -> None:
+        if reason := _objection(module):
             raise ConstraintError(f"{label} runs {type(module).__name__} {reason}")
 
-    handle = nn.modules.module.register_module_forward_pre_hook(check)
-    try:
-        yield
-    finally:
-        handle.remove()
+    return watching_modules(check)
 
 
 def _objection(module: nn.Module) -> str | None:
