@@ -86,6 +86,11 @@ class Problem:
         self.params, self.constraints = params, list(constraints)
         self.movable = [p for p in params if p.requires_grad] if movable is None else movable
         self.ranks = ranks or Ranks(params[0].device, "independent")
+        if ranks is not None:
+            ranks.cover(params)
+            limits = [c.stamp() for c in constraints if isinstance(c, Constraint)]
+            facts = {"their constraints": list(map(kind_of, constraints)), "a limit": limits}
+            ranks.require_same(facts)
         scope = Scope(params, self.movable, self.ranks)
         self._sets = [c if isinstance(c, Constraint) else Negative(c) for c in constraints]
         self.groups = [

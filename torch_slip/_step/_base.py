@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._shards import distributed_like, local
 from .._vector import WIDE
+from ._schedule import SHARE
 from ._slot import Group, Slot
 
 Operation = Callable[[], Any]
@@ -29,6 +30,9 @@ def rate(group: Group) -> float:
 
 class Base(ABC):
     """An unconstrained optimizer that keeps its moments in ``state`` under PyTorch's own names."""
+
+    barrier_share = SHARE
+    """μ₁, summed over the rows, as a share of the first step's decrease."""
 
     def __init__(self, state: dict[Tensor, dict[str, Any]]) -> None:
         self.state = state
@@ -144,6 +148,10 @@ class SGD(Base):
 
 class AdamW(Base):
     """``torch.optim.AdamW``."""
+
+    # Adam turns any force above its eps into a full step. A stronger barrier would erase the weights
+    # that the loss does not reach, such as unseen embedding rows, far from any boundary.
+    barrier_share = 1e-9
 
     def prepare(self, slot: Slot) -> None:
         state = self.state[slot.param]

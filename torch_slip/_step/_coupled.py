@@ -144,7 +144,8 @@ class Coupled(Solver):
             room = room - level * (2**self._failures - 2).clamp(
                 0, curvature.inward(curvature.SOLVES)
             )
-        self._allowed = (slack - self._kept).clamp_min_(0)
+        allowed = (slack - self._kept).clamp_min_(0)
+        self._allowed = allowed - allowed.minimum(level) / 2  # Rounding needs room too.
         # The equalities ask for no change here, which never contradicts itself. Drift comes later.
         room = room.masked_fill(equality, 0)
         mu = (1e-15 * self._energy).clamp_min(max(step.mu, 1e-100))

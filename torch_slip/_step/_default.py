@@ -88,7 +88,7 @@ class DefaultStep:
             sample = self._sample(attempt.slots, top) if schedule.wants_sample else None
             if sample is not None and not samples:
                 samples, sample = schedule.with_sample(*ranks.read(sample)), None
-            step.mu = schedule.mu(samples, top, self._plan.rows)
+            step.mu = schedule.mu(samples, top, self._base.barrier_share / max(self._plan.rows, 1))
             narrow = [slot for slot in attempt.slots if slot.dtype is not slot.x.dtype]
 
             def extras() -> list[Tensor]:
@@ -145,6 +145,8 @@ class DefaultStep:
 
     def _replan(self, problem: Problem, groups: list[Group]) -> None:
         self._gather_memory()
+        if self._plan is not None:
+            self._memory = _renumbered(self._memory, self._plan.problem, problem)
         keys = _keys(problem)
         self._memory = {key: self._memory[key] for key in keys.values() if key in self._memory}
         memory: Memory = {block: self._memory.get(key, {}) for block, key in keys.items()}
@@ -174,6 +176,20 @@ def _keys(problem: Problem) -> dict[Block, str]:
         for index, group in enumerate(problem.groups)
         for place, block in enumerate(group)
     }
+
+
+def _renumbered(memory: dict[str, Any], old: Problem, new: Problem) -> dict[str, Any]:
+    """``memory`` after an edit of the list. It follows each constraint, or passes to its stand-in."""
+    places = {id(constraint): index for index, constraint in enumerate(new.constraints)}
+    if len(old.constraints) == len(new.constraints):
+        known, pairs = set(map(id, old.constraints)), zip(old.constraints, new.constraints)
+        places = {id(a): i for i, (a, b) in enumerate(pairs) if id(b) not in known} | places
+    moved = {}
+    for key, remembered in memory.items():
+        index, rest = key.split(".", 1)
+        if (place := places.get(id(old.constraints[int(index)]))) is not None:
+            moved[f"{place}.{rest}"] = remembered
+    return moved
 
 
 def _movement(slot: Slot) -> Tensor:

@@ -177,7 +177,8 @@ class Few(Solver):
             rows = zip(self._slack, self._theta, self._level, self._failures)
             room = [max(s - t - f, 0.0) - f * curvature.inward(n) for s, t, f, n in rows]
             self._d = solve_weights(self._products, kappa, room, step.mu, self._level)
-        d, allowed = self._d, [s - t for s, t in zip(self._slack, self._kept)]
+        d, limits = self._d, zip(self._slack, self._kept, self._level)
+        allowed = [s - t - min(s - t, f) / 2 for s, t, f in limits]  # Rounding needs room too.
         self._gamma = d.gamma(kappa, allowed) * curvature.shortening(attempt)
         for part, shrink in zip(self._parts, d.shrinks):
             scale, ys = self._gamma * shrink, [slot.y for slot in part.slots]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 DECAY = 0.7
 SHARE = 1e-3
-"""μ₁ as a share of the first step's decrease, and θ₀ as a share of the first slack."""
+"""θ₀ as a share of the first slack, and under SGD, μ₁ as a share of the first step's decrease."""
 
 _SAMPLES = 3
 _OUTLIER = 1e4
@@ -38,7 +38,7 @@ class Schedule:
         usable = 0 < energy < math.inf and 0 < cap < math.inf
         return [*self.samples, [energy, cap]] if usable else self.samples
 
-    def mu(self, samples: list[list[float]], rate: float, rows: int) -> float:
+    def mu(self, samples: list[list[float]], rate: float, share: float) -> float:
         """μ for the next step. The first sample sets it, unless the next two show it an outlier."""
         decay = (self.steps + 1) ** -DECAY
         if self.mu1 is not None:
@@ -48,7 +48,7 @@ class Schedule:
         first, median = samples[0], sorted(samples)[len(samples) // 2]
         outlier = len(samples) == _SAMPLES and not 1 / _OUTLIER < first[0] / median[0] < _OUTLIER
         energy, cap = median if outlier else first
-        return SHARE * min(energy * max(self.peak_rate, rate), cap) / max(rows, 1) * decay
+        return share * min(energy * max(self.peak_rate, rate), cap) * decay
 
     def theta_decay(self) -> float:
         """θ for the next step, over θ₀."""

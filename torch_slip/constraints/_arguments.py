@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._shards import is_distributed
 from .._vector import WIDE
 from ..errors import ConstraintError
 
@@ -112,17 +113,23 @@ def stamp_of(*values: Any) -> Hashable:
 def _stamp(value: Any) -> Hashable:
     if value is None or isinstance(value, int | float):
         return value
-    return _Identity(value), getattr(value, "_version", None)
+    return _Identity(value)
 
 
 class _Identity:
-    """Compares by identity, and keeps the object alive so that its id is not used again."""
+    """Compares by identity and version, and keeps the object alive so that its id is not reused."""
 
     def __init__(self, value: Any) -> None:
-        self.value = value
+        self.value, self.version = value, getattr(value, "_version", None)
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.value is self.value
+    def __eq__(self, other: Any) -> bool:
+        same = isinstance(other, _Identity) and other.value is self.value
+        return same and other.version == self.version
+
+    def __repr__(self) -> str:
+        """What ranks compare: the number, if the value is a single one."""
+        single = getattr(self.value, "shape", None) == () and not is_distributed(self.value)
+        return repr(float(self.value)) if single else "array"
 
     def __hash__(self) -> int:
         return id(self.value)

@@ -141,15 +141,19 @@ class Derivatives:
     def _jacobian(self, flat: Tensor) -> list[Tensor | None]:
         """The gradients of all outputs, stacked; in one batched pass where vmap can do that."""
         units = torch.eye(len(flat), dtype=flat.dtype, device=flat.device)
-        if self._batched:
+
+        def batched() -> Sequence[Tensor] | None:
             try:
-                found = torch.autograd.grad(
+                return torch.autograd.grad(
                     flat, self._movable, units, True, allow_unused=True, is_grads_batched=True
                 )
             except (RuntimeError, TypeError, ValueError):
-                self._batched = False
-            self._batched = not self.ranks.worst([float(not self._batched)])[0]
-            if self._batched:
+                return None
+
+        if self._batched:
+            found = self.ranks.together(batched, self.label)
+            self._batched = not self.ranks.worst([float(found is None)])[0]
+            if self._batched and found is not None:
                 return list(found)
         columns: Any = zip(*(self._backward(flat, unit) for unit in units))
         return [None if column[0] is None else torch.stack(column) for column in columns]
@@ -191,8 +195,12 @@ class _ProductLinear(Linear):
     def __init__(self, owner: Derivatives, value: Tensor, flat: Tensor, seed: Tensor) -> None:
         super().__init__(owner.params, value, owner.shards)
         self._owner, self._flat, self._seed = owner, flat, seed
-        self._grad = partial(torch.autograd.grad, retain_graph=True, materialize_grads=True)
         self._pulled = self._grad(flat, self.params, seed, create_graph=True)
+
+    def _grad(self, *arguments: Any, **options: bool) -> Sequence[Tensor]:
+        options |= {"retain_graph": True, "materialize_grads": True}
+        backward = partial(torch.autograd.grad, *arguments, **options)
+        return self._owner.ranks.together(backward, self._owner.label)
 
     def jvp(self, direction: Sequence[Tensor]) -> Tensor:
         pairs = [

@@ -153,13 +153,13 @@ class Function(Block):
         ranks = self._scope.ranks
         output: Any = ranks.together(self._checked_call, self.label)
         if is_distributed(output):
-            return output.full_tensor()
+            output = output.full_tensor()
         if ranks.group is None:
             return output
         if self.shape is None and ranks.differ(output.numel()):
             raise ConstraintError(f"{self.label} must return the same shape on every rank.")
         own = output.detach()
-        if ranks.averages and self.shards.group is None:
+        if ranks.averages and not ranks.sharded:
             return output - own + ranks.mean(own)
         high, low = ranks.max(torch.stack([own, -own]))
         gap = (high + low).nan_to_num(0.0, posinf=0.0)
@@ -195,7 +195,7 @@ class Function(Block):
 
     def _require_dependence(self) -> None:
         """Accept a callable that nothing moves only if it reads parameters frozen for now."""
-        frozen = [p for p in self._scope.params if not p.requires_grad]
+        frozen = [p for p in self._scope.params if not p.requires_grad and p.is_floating_point()]
         try:
             for param in frozen:
                 param.requires_grad_(True)
@@ -204,7 +204,9 @@ class Function(Block):
                 reached = output.requires_grad and any(
                     gradient is not None
                     for gradient in torch.autograd.grad(
-                        output, self._scope.params, allow_unused=True
+                        output,
+                        [p for p in self._scope.params if p.requires_grad],
+                        allow_unused=True,
                     )
                 )
         finally:
