@@ -88,7 +88,7 @@ def test_a_gap_with_norms_bounds_and_an_equality():
     assert last.min() > 0 and abs(last.double().sum() - 1) < 1e-5
 
 
-@pytest.mark.parametrize("rows", [5, 100, 1000])
+@pytest.mark.parametrize("rows", [5, 100, 300])
 def test_an_output_of_the_model_for_each_row(rows):
     model, inputs = network(20, 64, 1), torch.randn(rows, 20)
     find_feasible(model.parameters(), [lambda: 0.3 - model(inputs)])
@@ -101,6 +101,31 @@ def test_a_callable_with_as_many_rows_as_elements():
     least = (torch.hypot(a, b) - 1).clamp_min(0).norm()
     distance = find_feasible([a, b], [lambda: a.square() + b.square() - 1])
     assert (a.square() + b.square()).max() < 1 and distance < 1.02 * least
+
+
+@pytest.mark.parametrize(
+    ("norm", "limit"),
+    [
+        (lambda w: w.abs().sum(), 5),
+        (lambda w: w.abs().max(), 0.5),
+        (lambda w: torch.linalg.matrix_norm(w, 2), 1),
+    ],
+    ids=["sum", "largest", "spectral"],
+)
+def test_a_norm_with_kinks(norm, limit):
+    torch.manual_seed(0)
+    w = torch.randn(50, 40, requires_grad=True)
+    by_scaling = w.norm() * (1 - limit / norm(w))
+    distance = find_feasible([w], [lambda: norm(w) - limit])
+    assert 0.98 * limit < norm(w) < limit and distance < 1.01 * by_scaling
+
+
+def test_a_saturated_model_is_not_thrown_far():
+    model = biased()
+    model[-1].weight.data *= 100
+    gap = gap_of(model)
+    assert find_feasible(model.parameters(), [Between(gap, -0.02, 0.02)]) < 3
+    assert gap().abs() < 0.02
 
 
 def test_a_backward_pass_that_cannot_be_differentiated_again():

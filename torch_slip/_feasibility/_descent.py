@@ -77,6 +77,7 @@ class _Search:
         self._root_count = math.sqrt(sum(p.numel() for p in self._params))
         self._margin, self._overshot = MARGIN, False
         self._box: Limits = None
+        self._barely: Vector | None = None
 
     def find(self) -> None:
         """Search. A start with no gradient, or a local minimum of the violation, needs a nudge."""
@@ -84,12 +85,16 @@ class _Search:
             if self._overshot:
                 self._return()
             return
+        if self._shrink() and self._run():
+            return
         typical = self._typical(self._start)
         for seed, size in enumerate([typical / 1000, typical / 10, typical, typical.clamp_min(1)]):
             self._shake(size, seed)
             if self._run():
                 self._return()
                 return
+        if self._barely is not None:
+            self._write(self._barely)
 
     def _point(self) -> Vector:
         return Vector(local(p).to(WIDE, copy=True) for p in self._params)
@@ -108,6 +113,26 @@ class _Search:
 
     def _values(self) -> Tensor:
         return torch.cat([block.value() for block in self._rowed])
+
+    def _shrink(self) -> bool:
+        """Scale the point towards the origin until the inequalities hold, if they ever do.
+
+        Steps stall at the kinks of a norm such as the spectral one, but scaling gets past them.
+        """
+        x, blocks = self._point(), [block for block in self._rowed if not block.equality]
+
+        def holds_after(halvings: float) -> bool:
+            self._write(x * 0.5**halvings)
+            return _hold(self._problem, blocks)
+
+        few, enough = 0.0, next(filter(holds_after, (1.0, 4.0, 16.0) if blocks else ()), None)
+        if enough is None:
+            self._write(x)
+            return False
+        while enough - few > MARGIN:
+            middle = (few + enough) / 2
+            few, enough = (few, middle) if holds_after(middle) else (middle, enough)
+        return holds_after(enough + 2 * MARGIN) or holds_after(enough)
 
     def _shake(self, size: Tensor, seed: int) -> None:
         x = self._point()
@@ -177,7 +202,7 @@ class _Search:
                 self._write(model.x)
                 damping = max(100 * damping, 1e-2) if damping < 1 else 10 * damping
                 if damping > _MOST_DAMPING or not predicted < merit * (1 - 1e-9):
-                    return _hold(self._problem, self._blocks)
+                    return self._stalled()
                 model.refresh()
             self._overshot |= bool(overshot)
             if self._is_inside(model, value):
@@ -189,7 +214,17 @@ class _Search:
             slow = slow + 1 if reached > 0.99 * merit and not growing else 0
             if slow >= _MOST_SLOW_STEPS:
                 break
-        return _hold(self._problem, self._blocks)
+        return self._stalled()
+
+    def _stalled(self) -> bool:
+        """Whether the stored point will do. One inside by mere rounding is a last resort."""
+        if not _hold(self._problem, self._blocks):
+            return False
+        self._barely = self._point()
+        if not self._rowed:
+            return True
+        model = self._linearize(None)
+        return not self._read(((model.value >= -model.floor) & ~model.jacobian.equality).any())
 
     def _return(self) -> None:
         """From inside, step to the start's projection on the models, for as long as that pays."""

@@ -45,8 +45,8 @@ class Model:
         self.jacobian = self.jacobian.with_linears(f if f.exact else b.model() for b, f in pairs)
 
     def is_clear(self, value: Tensor) -> Tensor:
-        """Whether rows with this ``value`` are inside by a fair part of their depth."""
-        inside = (value < 0) & (value <= -self.depth / 10)
+        """Whether rows at ``value`` are inside by part of their depth, and beyond rounding."""
+        inside = value < -self.floor.maximum(self.depth / 10)
         return torch.where(self.jacobian.equality, value.abs() <= self.floor / 2, inside).all()
 
     def merit(self, value: Tensor) -> Tensor:
