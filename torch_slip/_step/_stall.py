@@ -4,9 +4,27 @@ from __future__ import annotations
 
 import warnings
 
+import torch
+from torch import Tensor
+
 from ..errors import StallWarning
+from ._gradients import gradient_of
+from ._slot import Slot
+from ._solver import Step
 
 _PATIENCE = 20
+_FIRST_STEPS = 2
+_PERIOD = 64
+
+_LOST = (
+    "they are below the resolution of the parameters' dtype. Raise the learning rate, or store the "
+    "parameters in a wider dtype: float32 with autocast in place of half precision, or float64."
+)
+_CUT = (
+    "it may have a kink, a degenerate corner, or a width near the dtype's resolution here, or the "
+    "learning rate may be far too high for its size. Smooth it, give each piece of a max or abs "
+    "its own row, use a built-in constraint, lower the learning rate, or use float64."
+)
 
 
 class StallWatch:
@@ -14,30 +32,47 @@ class StallWatch:
 
     def __init__(self) -> None:
         self._count = 0
-        self._warned = False
+        self._warned = self._losing = False
         self._longest = 0.0
+
+    def movements(self, slots: list[Slot], step: Step) -> list[Tensor]:
+        """For each tensor that is watched in this step, the two arguments of ``is_lost``.
+
+        Half precision is always watched. Wider dtypes seldom lose a step and cost extra passes to
+        watch, so they are only sampled, and only in a run whose first, long steps were seen.
+        """
+        if self._warned:
+            return []
+        narrow = [slot for slot in slots if slot.dtype is not slot.x.dtype]
+        if narrow:
+            return [_movement(slot.y - slot.old, slot.x, slot.old) for slot in narrow]
+        due = step.number <= _FIRST_STEPS or (self._longest and step.number % _PERIOD == 0)
+        if not (due or self._losing):
+            return []
+        wanted = (gradient_of(slot) / step.base.inverse_scaling(slot) for slot in slots)
+        return [_movement(d, slot.old - slot.sign * d, slot.old) for slot, d in zip(slots, wanted)]
 
     def is_lost(self, intended: float, changed: bool) -> bool:
         """Whether rounding swallowed a step about as long as any so far."""
         self._longest = max(self._longest, intended)
-        return not changed and intended > 0.1 * self._longest
+        self._losing = not changed and intended > 0.1 * self._longest
+        return self._losing
 
     def observe(self, label: str | None, lost: bool) -> None:
-        """Record a step that constraint ``label`` cut or that rounding ``lost``; None if neither."""
+        """Record a step that constraint ``label`` cut or that rounding ``lost``, or None."""
         self._count = self._count + 1 if label else max(self._count - 1, 0)
         if self._count < _PATIENCE or self._warned:
             return
         self._warned = True
-        cause = (
-            "they are below the resolution of the parameters' dtype. Keep the parameters in "
-            "float32 and use autocast, or raise the learning rate."
-            if lost
-            else "it may have a kink, a degenerate corner, or a width near the dtype's resolution "
-            "here. Smooth it or use a built-in constraint, remove redundant constraints, lower "
-            "the learning rate, or use float64."
-        )
         warnings.warn(
-            f"Training has stalled: the steps under {label} keep being cut to nothing; {cause}",
+            f"Training has stalled: the steps under {label} keep being cut to nothing; "
+            f"{_LOST if lost else _CUT}",
             StallWarning,
             stacklevel=2,
         )
+
+
+def _movement(intended: Tensor, new: Tensor, old: Tensor) -> Tensor:
+    """The length of the ``intended`` step, and whether the stored tensor changes."""
+    length = torch.linalg.vector_norm(intended).nan_to_num(0.0, 0.0)
+    return torch.stack([length, (new != old).any()])
