@@ -22,11 +22,13 @@ PATIENCE = 90
 
 
 def _serve(rank, folder, pipe):
-    os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo" if Path("/sys/class/net/lo").exists() else "lo0")
+    os.environ.setdefault(
+        "GLOO_SOCKET_IFNAME", "lo" if Path("/sys/class/net/lo").exists() else "lo0"
+    )
     torch.set_num_threads(1)
     faulthandler.enable()
     warnings.simplefilter("ignore", RestoredWarning)
-    timeout = timedelta(seconds=PATIENCE / 2)
+    timeout = timedelta(seconds=PATIENCE - 20)
     store = Path(folder, "store").as_uri()
     dist.init_process_group("gloo", store, rank=rank, world_size=2, timeout=timeout)
     while True:
