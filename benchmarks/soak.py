@@ -67,6 +67,8 @@ LIMITS = {
         lambda x: x.sum(),
     ),
 }
+SEPARATE = [name for name in LIMITS if name != "mix"]
+"""The default. The mix takes the general solver, which costs more than all of these together."""
 
 
 @dataclass
@@ -152,8 +154,8 @@ def soak(method: str, names: list[str], steps: int, seed: int) -> bool:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--steps", type=int, default=200_000)
-    parser.add_argument("--optimizer", choices=OPTIMIZERS, default="adam")
-    parser.add_argument("--constraints", choices=LIMITS, nargs="+", default=list(LIMITS))
+    parser.add_argument("--optimizer", choices=OPTIMIZERS, default="momentum")
+    parser.add_argument("--constraints", choices=LIMITS, nargs="+", default=SEPARATE)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     if options.steps < 1:

@@ -83,6 +83,21 @@ class Case:
         return bool((self.below(p) < 0).all() and (self.zero(p).abs() <= tolerance).all())
 
 
+class Fuse(torch.autograd.Function):
+    """The identity, with a function to call in each pass."""
+
+    @staticmethod
+    def forward(ctx, value, on_forward, on_backward):
+        ctx.on_backward = on_backward
+        on_forward()
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx, grad):
+        ctx.on_backward()
+        return grad, None, None
+
+
 def callable_case(function):
     return Case(lambda p: [lambda: function(p)], function)
 
@@ -162,5 +177,4 @@ MIXED = {
     "cone+rows": _all["cone"] + _all["row_norms"],
 }
 
-SHARDABLE = BUILT_IN | ON_WEIGHTS | MIXED
-CASES = SHARDABLE | ON_DATA
+CASES = BUILT_IN | ON_WEIGHTS | MIXED | ON_DATA

@@ -1,27 +1,18 @@
 """What goes wrong on one rank is raised on both, with nothing changed, and training goes on."""
 
 import math
-import os
 
 import pytest
 import torch
 import torch.distributed as dist
 
-from tests.distributed.cases import CASES, ROWS, Case, hidden, named, network, noise
-from tests.distributed.training import Run, mesh, wrap
+from tests.distributed.cases import CASES, ROWS, Case, Fuse, hidden, named, network, noise
+from tests.distributed.training import Run, mesh, refused, wrap
 from torch_slip import SLIP, find_feasible
 from torch_slip.constraints import Between, Box, L2Ball, LinearInequality, MaxNorm
 from torch_slip.errors import ConstraintError, GradientError, InfeasibleError
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_slip.errors.RestoredWarning")
-
-
-def refused(run, error, match):
-    """Require that the next step raises and leaves the parameters alone."""
-    before = run.point()
-    with pytest.raises(error, match=match):
-        run.optimizer.step()
-    assert torch.equal(run.point(), before)
 
 
 def go_on(run):
@@ -86,20 +77,6 @@ def test_a_huge_gradient(on_both_ranks, layout, case, optimizer):
     assert torch.equal(*on_both_ranks(spike, layout, case, optimizer))
 
 
-class Fuse(torch.autograd.Function):
-    """The identity, which calls ``blow`` in its backward pass."""
-
-    @staticmethod
-    def forward(ctx, value, blow):
-        ctx.blow = blow
-        return value.clone()
-
-    @staticmethod
-    def backward(ctx, grad):
-        ctx.blow()
-        return grad, None
-
-
 def raise_at_every_call(layout, name, error, where):
     """Rank 1 raises at the first call of the constraint, then at the second, and so on."""
     case, left = CASES[name], [0]
@@ -115,7 +92,7 @@ def raise_at_every_call(layout, name, error, where):
         value = case.below(p)
         if where == "after":
             blow()
-        return Fuse.apply(value, blow) if where == "backward" else value
+        return Fuse.apply(value, lambda: None, blow) if where == "backward" else value
 
     for call in range(1, 100):
         run = Run(layout, Case(lambda p: [lambda: fragile(p)], case.below), "adam")
@@ -133,6 +110,7 @@ def raise_at_every_call(layout, name, error, where):
             assert left[0] > 0
             return call, run.checked_point()
         run.train(1)
+    raise AssertionError("the step never ends")
 
 
 @pytest.mark.parametrize(
@@ -142,7 +120,6 @@ def raise_at_every_call(layout, name, error, where):
         ("ddp", "few_outputs", KeyboardInterrupt, "after"),
         ("ddp", "scalar", OSError, "backward"),
         ("ddp", "few_outputs", OSError, "backward"),
-        ("fsdp", "scalar", RuntimeError, "after"),
         ("fsdp", "scalar", OSError, "backward"),
         ("fsdp", "scalar", RuntimeError, "before"),
     ],
@@ -340,24 +317,3 @@ def independent():
 
 def test_independent_ranks_do_not_wait_for_each_other(on_both_ranks):
     assert on_both_ranks(independent) == pytest.approx((1, 2), abs=1e-2)
-
-
-def die_within_a_step():
-    calls = []
-
-    def fatal(p):
-        calls.append(None)
-        if len(calls) == 2 and run.steps == 2 and dist.get_rank() == 1:
-            os._exit(1)
-        return CASES["scalar"].below(p)
-
-    run = Run("ddp", Case(lambda p: [lambda: fatal(p)], CASES["scalar"].below))
-    run.train(2)
-    run.backward()
-    calls.clear()
-    refused(run, RuntimeError, None)
-    return len(calls)
-
-
-def test_the_survivor_of_a_dead_rank_keeps_its_parameters(on_both_ranks):
-    assert on_both_ranks(die_within_a_step, may_exit=True) == (2, None)

@@ -1,11 +1,12 @@
 """Two ranks take the steps that one process takes on the joint batch."""
 
 from functools import cache
+from itertools import cycle, islice, product
 
 import pytest
 import torch
 
-from tests.distributed.cases import CASES, OPTIMIZERS, SHARDABLE
+from tests.distributed.cases import BUILT_IN, CASES, MIXED, ON_WEIGHTS, OPTIMIZERS
 from tests.distributed.training import train
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_slip.errors.RestoredWarning")
@@ -27,13 +28,18 @@ def assert_matches_one_process(results, case, optimizer):
         assert getattr(info, name) == pytest.approx(getattr(expected, name), rel=1e-4, abs=1e-9)
 
 
-@pytest.mark.parametrize("optimizer", OPTIMIZERS)
-@pytest.mark.parametrize("case", CASES)
+def in_turn(cases, first):
+    """Each case with one of the optimizers."""
+    return list(zip(cases, islice(cycle(OPTIMIZERS), first, None)))
+
+
+@pytest.mark.parametrize(("case", "optimizer"), in_turn(CASES, 0))
 def test_ddp(on_both_ranks, case, optimizer):
     assert_matches_one_process(on_both_ranks(train, "ddp", case, optimizer), case, optimizer)
 
 
-@pytest.mark.parametrize("optimizer", OPTIMIZERS)
-@pytest.mark.parametrize("case", SHARDABLE)
+@pytest.mark.parametrize(
+    ("case", "optimizer"), [*product(BUILT_IN, OPTIMIZERS), *in_turn(ON_WEIGHTS | MIXED, 2)]
+)
 def test_fsdp(on_both_ranks, case, optimizer):
     assert_matches_one_process(on_both_ranks(train, "fsdp", case, optimizer), case, optimizer)

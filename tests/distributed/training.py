@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import pytest
 import torch
 import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
@@ -80,3 +81,11 @@ def train(*arguments, **options):
     """The iterates of a ``Run``, and its last report."""
     run = Run(*arguments, **options)
     return run.train(), run.optimizer.info
+
+
+def refused(run, error, match):
+    """Require that the next step raises and leaves the parameters alone."""
+    before = run.point()
+    with pytest.raises(error, match=match):
+        run.optimizer.step()
+    assert torch.equal(run.point(), before)

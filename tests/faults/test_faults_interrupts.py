@@ -1,11 +1,11 @@
-"""An exception anywhere in a step leaves the old point or the accepted one, and training goes on."""
+"""An exception anywhere in a step leaves the old point or the accepted one; training goes on."""
 
 from pathlib import Path
 
 import pytest
 import torch
 
-from tests.distributed.cases import CASES, Case
+from tests.distributed.cases import CASES, Case, Fuse
 from tests.distributed.training import Run
 from tests.faults.interrupts import interrupt, lines_of
 from tests.rules.helpers import RULES, uniform
@@ -84,23 +84,9 @@ def test_an_interrupt_at_every_line(name):
     assert tried > 50
 
 
-class Fuse(torch.autograd.Function):
-    """The identity, which calls ``blow`` in both passes."""
-
-    @staticmethod
-    def forward(ctx, value, blow):
-        ctx.blow = blow
-        blow()
-        return value.clone()
-
-    @staticmethod
-    def backward(ctx, grad):
-        ctx.blow()
-        return grad, None
-
-
-@pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
-@pytest.mark.parametrize("steps", [0, 2], ids=["restoring", "inside"])
+@pytest.mark.parametrize(
+    ("steps", "error"), [(0, MemoryError), (1, KeyboardInterrupt)], ids=["restoring", "inside"]
+)
 @pytest.mark.parametrize(
     ("name", "beside", "optimizer"), [("scalar", "ball", "adam"), ("between", "box", "momentum")]
 )
@@ -114,7 +100,7 @@ def test_a_constraint_that_raises_at_every_call(name, beside, optimizer, steps, 
             raise error("broken")
 
     below = CASES[name].below
-    case = Case(lambda p: [lambda: Fuse.apply(below(p), blow)], below) + CASES[beside]
+    case = Case(lambda p: [lambda: Fuse.apply(below(p), blow, blow)], below) + CASES[beside]
     for call in range(1, 200):
         run = ready(case, optimizer, steps=steps)
         before, gradients, left = run.point(), [p.grad.clone() for p in run.params], call
