@@ -21,6 +21,16 @@ def plainly(action: Callable[[], T]) -> T:
     """
     recording = torch.is_grad_enabled()
     try:
+        result = _without_modes(action)
+        torch.set_grad_enabled(recording)
+    except BaseException:  # Not finally: an interrupt there would leave the gradients off.
+        torch.set_grad_enabled(recording)
+        raise
+    return result
+
+
+def _without_modes(action: Callable[[], T]) -> T:
+    try:
         if not (torch._C._is_any_autocast_enabled() or torch.is_inference_mode_enabled()):
             torch.set_grad_enabled(False)
             return action()
@@ -31,5 +41,4 @@ def plainly(action: Callable[[], T]) -> T:
                 stack.enter_context(torch.autocast(device, enabled=False))
             return action()
     finally:
-        torch.set_grad_enabled(recording)
         torch.clear_autocast_cache()

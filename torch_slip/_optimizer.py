@@ -166,6 +166,7 @@ class Constrained(torch.optim.Optimizer):
         signature: list[Any] = [
             (id(c), c.stamp() if isinstance(c, Constraint) else None) for c in self.constraints
         ]
+        ranks = self._ranks() if self._problem is None else self._problem.ranks
         for group in self.param_groups:
             lr = group["lr"]
             if not (isinstance(lr, float) and 0 <= lr < math.inf):
@@ -176,9 +177,22 @@ class Constrained(torch.optim.Optimizer):
                 for p in group["params"]
             ]
         woken = self._resting and any(module.training for module in self._resting)
-        if self._problem is None or signature != self._signature or woken:
+        stale = signature != self._signature or bool(woken)
+        if ranks.group is not None:
+            stale = self._agree(ranks, stale)
+        if self._problem is None or stale:
             self._problem, self._signature = self._bind(), signature
         return self._problem
+
+    def _agree(self, ranks: Ranks, stale: bool) -> bool:
+        """Refuse ranks that are out of step. If any must bind again, they all do."""
+        uses = [(p.requires_grad, p.grad is None) for p in self._params()]
+        rates = list(map(rate, self.param_groups))
+        facts = {"the learning rates": rates, "which parameters have a gradient": uses}
+        stale = ranks.require_same(facts, stale)
+        if stale:
+            ranks.require_same({"the number of steps taken": self.info.step})
+        return stale
 
     def _bind(self) -> Problem:
         params, constraints = self._params(), constraint_list(self.constraints)

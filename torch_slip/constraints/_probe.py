@@ -35,10 +35,13 @@ def watching_modules(notify: Callable[[nn.Module], None]) -> Iterator[None]:
     filters: Any = warnings.filters
     silence = ("ignore", _HOOK_NOTICE, UserWarning, None, 0)
     filters.insert(0, silence)
+    handle = None
     try:
-        with nn.modules.module.register_module_forward_pre_hook(hook):
+        with nn.modules.module.register_module_forward_pre_hook(hook) as handle:
             yield
     finally:
+        if handle is not None:  # Again, in case the first removal was interrupted.
+            handle.remove()
         if silence in filters:
             filters.remove(silence)
 
@@ -60,6 +63,8 @@ def _objection(module: nn.Module) -> str | None:
             "under FSDP, whose forward pass gives the sharded parameters no gradient. Under "
             "fully_shard, write constraints on the weights alone, or use DDP."
         )
+    if isinstance(module, nn.parallel.DistributedDataParallel):
+        return "itself, which does not support autograd.grad. Call model.module in the constraint."
     if not module.training:
         return None
     if isinstance(module, nn.modules.dropout._DropoutNd) and module.p > 0:
