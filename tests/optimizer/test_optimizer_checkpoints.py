@@ -28,7 +28,7 @@ from torch_slip.errors import CheckpointError
 
 
 def assert_resumes(make, stops=(1, 7), steps=11):
-    """``make(seed)`` gives a model, an optimizer and perhaps a scheduler, all of which are saved."""
+    """``make(seed)`` gives a model, an optimizer and perhaps a scheduler, to be saved."""
     straight, saved = make(0), {}
     for step in range(steps):
         if step in stops:

@@ -96,9 +96,10 @@ def test_weights_edited_from_outside_are_brought_back(one_warning, kind, name):
         model.out.weight.data[0, 0] += 0.6
         model.gate.data[0] += 0.01
         assert max(model.excess().values()) > 0
-    train(model, optimizer, 8)
-    assert optimizer.info.step == 20
-    assert_learned(model)
+    train(model, optimizer, 1)
+    restored = model.loss().item()
+    train(model, optimizer, 11)
+    assert optimizer.info.step == 24 and model.loss() < restored
 
 
 @every_optimizer

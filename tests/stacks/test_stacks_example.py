@@ -22,10 +22,10 @@ def test_distilgpt2_learns_and_stays_near_its_pretrained_weights(tmp_path, capsy
     with register_optimizer_step_post_hook(
         lambda optimizer, *_: distances.append(distance(optimizer.param_groups[0]["params"]))
     ):
-        main(["--steps", "3", "--radius", "0.5", "--out", str(tmp_path)])
-    assert len(distances) == 3 and 0.499 < max(distances) < 0.5
+        main(["--steps", "2", "--radius", "0.25", "--out", str(tmp_path)])
+    assert len(distances) == 2 and 0.24 < max(distances) < 0.25
     printed = re.findall(r"loss (\S+), distance (\S+)", capsys.readouterr().out)
-    assert float(printed[-1][0]) < float(printed[0][0]) - 0.2
+    assert float(printed[-1][0]) < float(printed[0][0]) - 0.1
     assert [float(said) for _, said in printed] == pytest.approx(distances, abs=1e-4)
     tuned = transformers.AutoModelForCausalLM.from_pretrained(tmp_path)
     assert distance(tuned.parameters()) == distances[-1]

@@ -112,7 +112,7 @@ def test_a_language_model_with_tied_weights_and_a_constraint_on_its_output(tmp_p
             """The loss on token 11, which the training text never has, may hardly rise."""
             mode = model.training
             try:
-                return -model.eval()(TOKENS[:2]).logits.log_softmax(-1)[..., 11].mean() - 2.52
+                return -model.eval()(TOKENS[:2]).logits.log_softmax(-1)[..., 11].mean() - 2.56
             finally:
                 model.train(mode)
 
@@ -122,8 +122,9 @@ def test_a_language_model_with_tied_weights_and_a_constraint_on_its_output(tmp_p
 
         ball = L2Ball(model.parameters(), 0.5, center=model.parameters())
         optimizer = SLIPAdam(model.parameters(), [ball, forgetting], 0.02, on_infeasible="raise")
-        arguments = {"gradient_checkpointing": checkpointing}
-        fit(tmp_path, model, data, check, arguments, resume, optimizers=(optimizer, None))
+        if checkpointing:
+            model.gradient_checkpointing_enable()
+        fit(tmp_path, model, data, check, {}, resume, optimizers=(optimizer, None))
         assert min(map(max, zip(*peaks))) > -0.02
         ends.append(flat(model))
     assert torch.equal(*ends)

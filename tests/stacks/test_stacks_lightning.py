@@ -58,6 +58,8 @@ def fit(task, epochs, checkpoint=None, **options):
 
 def assert_resumes(path, kind, name, **options):
     straight, resumed = Task(kind, name), Task(kind, name, seed=1)
+    if options.get("precision") == "64-true":
+        resumed.double()  # Lightning loads the weights before it converts the model.
     fit(straight, 4, **options)
     fit(Task(kind, name), 2, **options).save_checkpoint(path / "last.ckpt")
     fit(resumed, 4, path / "last.ckpt", **options)
