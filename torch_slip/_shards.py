@@ -92,6 +92,25 @@ def shards_of(tensors: Sequence[Any], label: str) -> Shards:
     return Shards(*groups)
 
 
+def refuse_gathered_copies(output: Tensor, params: Sequence[Tensor], label: str) -> None:
+    """Refuse an ``output`` computed from a copy that FSDP gathered, which no step would move."""
+    known, seen, nodes = set(params), set(), [output.grad_fn]
+    while nodes:
+        node = nodes.pop()
+        if node is None or node in seen:
+            continue
+        seen.add(node)
+        nodes += [earlier for earlier, _ in node.next_functions]
+        leaf = getattr(node, "variable", None)
+        if isinstance(leaf, torch.nn.Parameter) and not (is_distributed(leaf) or leaf in known):
+            raise ConstraintError(
+                f"{label} reads an unsharded tensor of shape {tuple(leaf.shape)} that is no "
+                "optimized parameter. FSDP leaves such copies in a module after a forward pass: "
+                "call reshard() on it before step(). Otherwise, build the constraint after "
+                "fully_shard, or detach the tensor if it is a constant."
+            )
+
+
 def window(tensor: Any) -> tuple[int, int, int] | None:
     """The (dimension, start, length) of this process's part of ``tensor``, if it is sharded."""
     cut = _split(tensor)

@@ -20,6 +20,13 @@ from torch_slip.errors import RestoredWarning
 PATIENCE = 90
 """Seconds after which a scenario counts as hung."""
 
+_SLOW_IMPORTS = [
+    "torch._dynamo",
+    "torch.distributed.checkpoint",
+    "torch.distributed.fsdp",
+    "pytest",
+]
+
 
 def _serve(rank, folder, pipe):
     os.environ.setdefault(
@@ -51,7 +58,8 @@ class Pair:
         self._processes, self._pipes = [], []
 
     def _start(self):
-        context = multiprocessing.get_context("spawn")
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload(_SLOW_IMPORTS)
         self._folder = tempfile.TemporaryDirectory()
         for rank in range(2):
             ours, theirs = context.Pipe()

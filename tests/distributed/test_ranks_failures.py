@@ -7,7 +7,7 @@ import torch
 import torch.distributed as dist
 
 from tests.distributed.cases import CASES, ROWS, Case, Fuse, hidden, named, network, noise
-from tests.distributed.training import Run, mesh, refused, wrap
+from tests.distributed.training import Run, mesh, refused, whole, wrap
 from torch_slip import SLIP, find_feasible
 from torch_slip.constraints import Between, Box, L2Ball, LinearInequality, MaxNorm
 from torch_slip.errors import ConstraintError, GradientError, InfeasibleError
@@ -317,3 +317,32 @@ def independent():
 
 def test_independent_ranks_do_not_wait_for_each_other(on_both_ranks):
     assert on_both_ranks(independent) == pytest.approx((1, 2), abs=1e-2)
+
+
+def gathered_weights():
+    """A forward pass without a backward pass leaves the root's own weights gathered."""
+    from torch.distributed.fsdp import fully_shard
+
+    model = network()
+    for module in (model[0], model):
+        fully_shard(module, mesh=mesh(2))
+    params = list(model.parameters())
+
+    def size():
+        return model[0].weight.square().sum() + model[2].weight.square().sum() - 2.5
+
+    optimizer = SLIP(params, size, lr=1.0)
+    for _ in range(2):
+        optimizer.zero_grad()
+        (-model(ROWS).square().mean()).backward()
+        with torch.no_grad():
+            model(ROWS)
+        with pytest.raises(ConstraintError, match=r"constraint 0 \(size\) .*reshard"):
+            optimizer.step()
+        model.reshard()
+        optimizer.step()
+        assert sum(whole(p).square().sum() for p in params[::2]) < 2.5
+
+
+def test_a_callable_that_reads_a_gathered_copy_is_refused(on_both_ranks):
+    on_both_ranks(gathered_weights)
