@@ -6,6 +6,7 @@
 The methods:
   written    the paper's recipe word for word
   undoubled  the same, but mu never doubles
+  capped     the same, but mu doubles only up to --mu-cap
   default    SLIP's default step
 
 Writes result.json and gap.png to the folder --out.
@@ -36,7 +37,7 @@ from torch_slip import SLIP, estimate_constants
 from torch_slip.constraints import LinearEquality, SecondOrderCone
 from torch_slip.rules import StochasticRecipe
 
-Method = Literal["written", "undoubled", "default"]
+Method = Literal["written", "undoubled", "capped", "default"]
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class Settings:
     equalities: int = setting("the number of rows of A", at_least=1)
     instance: int = setting("seeds the program itself", at_least=0, below=2**63)
     noise: float = setting("the standard deviation of each element of a gradient", at_least=0)
+    mu_cap: float = setting("the limit on mu_1 of the method `capped`", above=0)
     default_lr: float = setting("the default step's first learning rate, on a cosine", above=0)
     out: Path = setting("the folder for the results (default: runs/<name of the config>)")
     resume: bool = setting("keep the finished runs that are in --out", default=False)
@@ -81,7 +83,8 @@ def random_program(settings: Settings) -> Program:
     return Program(A.T @ normal(settings.equalities) + inside(), A, A @ start, start)
 
 
-def clarabel_optimum(program: Program) -> float:
+def clarabel_solution(program: Program) -> tuple[float, float]:
+    """The optimal value, and the multiplier of the cone there."""
     clarabel, sparse = require("clarabel", "experiments"), require("scipy.sparse", "experiments")
     rows, size = program.A.shape
     options = clarabel.DefaultSettings()
@@ -97,7 +100,7 @@ def clarabel_optimum(program: Program) -> float:
     ).solve()
     if str(solution.status) not in ("Solved", "AlmostSolved"):
         raise InputError(f"Clarabel ended with {solution.status}. Try another --instance.")
-    return float(solution.obj_val)
+    return float(solution.obj_val), float(solution.z[rows])
 
 
 def run(
@@ -112,8 +115,8 @@ def run(
         optimizer = SLIP([x], constraints, lr=settings.default_lr)
     else:
         constants = estimate_constants(lambda: c.dot(x), [x], constraints)
-        limit = {} if method == "written" else {"mu_limit": 0.0}
-        optimizer = SLIP([x], constraints, rule=StochasticRecipe(constants, **limit))
+        limit = {"written": 1e4, "undoubled": 0.0, "capped": settings.mu_cap}[method]
+        optimizer = SLIP([x], constraints, rule=StochasticRecipe(constants, mu_limit=limit))
     generator = torch.Generator().manual_seed(1 + settings.instance + (seed or 0))
 
     def backward() -> None:
@@ -136,10 +139,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     pyplot()
     folder = output_dir(settings.out / "runs")
     program = random_program(settings)
-    optimum = clarabel_optimum(program)
-    inputs = inputs_of(settings, "methods", "repeated", "seeds")
+    optimum, multiplier = clarabel_solution(program)
     runs = []
     for method in dict.fromkeys(settings.methods):
+        unused = () if method == "capped" else ("mu_cap",)
+        inputs = inputs_of(settings, "methods", "repeated", "seeds", *unused)
         seeds = range(settings.seeds if method in settings.repeated else 0)
         for seed in itertools.chain([None], seeds):
             path = folder / f"{method}-{'exact' if seed is None else seed}.json"
@@ -152,6 +156,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     title = f"Cone program, {settings.size} variables and {settings.equalities} equalities"
     plot_curves(runs, "optimality gap / initial gap", title, settings.out / "gap.png")
     print(f"f(x_1) = {first:.8g}, and Clarabel's optimum is {optimum:.8g}")
+    slack = float(program.start[-1] - program.start[:-1].norm())
+    print(f"theta_0 = {0.9 * slack:.4g}, and the cone's optimal multiplier is {multiplier:.4g}")
     print(summary(runs, "gap / initial gap"))
     print(f"largest final |Ax - b|: {max(run['equality'] for run in runs):.2g}")
     print(f"results in {settings.out}")

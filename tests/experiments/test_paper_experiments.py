@@ -40,7 +40,8 @@ def test_cone(tmp_path):
     flags = "--size 8 --equalities 2 --steps 150 --seeds 1 --default-lr 0.1"
     result = result_of(cone, tmp_path, flags)
     runs = {(run["method"], run["seed"]): run for run in result["runs"]}
-    assert len(runs) == 5
+    assert len(runs) == 7
+    assert runs["undoubled", None]["mu"] < runs["capped", 0]["mu"] < runs["written", 0]["mu"]
     for run in runs.values():
         assert run["violations"] == 0 and run["equality"] < 1e-12
         assert run["f"] > result["optimum"] - 1e-7
