@@ -12,9 +12,10 @@ WIDE = torch.float64
 """The dtype of constraint values, multipliers and every sum over a whole tensor."""
 
 # A CPU kernel adds a float32 tensor in a few long chains, and loses up to 1e-3 of a sum over
-# millions of elements. Pieces of these lengths, added in float64, keep that near 1e-7.
+# millions of elements. Pieces of these lengths, added in float64, keep that near 1e-7 for a norm,
+# which decides feasibility, and 1e-5 for an inner product.
 _NORM_PIECE = 512
-_DOT_PIECE = 1 << 16
+_DOT_PIECE = 1 << 18
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -45,30 +46,40 @@ def norm_pieces(tensors: Iterable[Tensor]) -> list[Tensor]:
     return pieces
 
 
-def square_sum(pieces: Sequence[Tensor]) -> Tensor:
-    """The sum of squares of ``norm_pieces``, in float64 with shape (1,)."""
-    norm = torch.linalg.vector_norm
-    norms = [norm(p, 2, 1, dtype=None if p.itemsize >= 4 else torch.float32) for p in pieces]
-    return norm(torch.cat(norms), 2, 0, True, dtype=WIDE).square()
+def norm_of(pieces: Sequence[Tensor]) -> Tensor:
+    """The Euclidean norm of ``norm_pieces``, in float64 with shape (1,)."""
+    norm, norms = torch.linalg.vector_norm, []
+    for piece in pieces:
+        norms.append(norm(piece, 2, 1, dtype=None if piece.itemsize >= 4 else torch.float32))
+    return norm(torch.cat(norms), 2, 0, True, dtype=WIDE)
 
 
-def dot_terms(left: Iterable[Tensor], right: Iterable[Tensor]) -> list[Tensor]:
-    """Scalars that add up to the inner product of two lists of tensors."""
-    terms = []
-    for a, b in zip(left, right):
-        if a.dtype is not b.dtype:
-            a, b = a.to(WIDE), b.to(WIDE)
-        a, b = a.reshape(-1), b.reshape(-1)
-        if a.numel() <= _DOT_PIECE or a.dtype is WIDE or not a.is_cpu:
-            terms.append(a.dot(b))
+def dot_pieces(tensors: Iterable[Tensor]) -> list[Tensor]:
+    """The elements of ``tensors`` as vectors that are short enough for an accurate ``dot``."""
+    pieces = []
+    for tensor in tensors:
+        flat = tensor if tensor.ndim == 1 else tensor.reshape(-1)
+        if flat.numel() > _DOT_PIECE and flat.is_cpu and flat.dtype is not WIDE:
+            pieces.extend(flat.split(_DOT_PIECE))
         else:
-            terms.extend(map(torch.dot, a.split(_DOT_PIECE), b.split(_DOT_PIECE)))
-    return terms
+            pieces.append(flat)
+    return pieces
+
+
+def dots(pairs: Sequence[tuple[list[Tensor], list[Tensor]]]) -> Tensor:
+    """The inner product of each pair of ``dot_pieces``, all of one layout, as a float64 column."""
+    terms: list[Tensor] = []
+    for left, right in pairs:
+        terms += map(torch.dot, left, right)
+    return torch.stack(terms).view(len(pairs), -1).sum(1, True, dtype=WIDE)
 
 
 def dot(left: Iterable[Tensor], right: Iterable[Tensor]) -> Tensor:
     """The inner product of two lists of tensors, as a float64 scalar on their device."""
-    terms = dot_terms(left, right)
+    terms: list[Tensor] = []
+    for pair in zip(left, right):
+        a, b = pair if pair[0].dtype is pair[1].dtype else (t.to(WIDE) for t in pair)
+        terms += map(torch.dot, dot_pieces([a]), dot_pieces([b]))
     return terms[0].to(WIDE) if len(terms) == 1 else torch.stack(terms).sum(dtype=WIDE)
 
 

@@ -1,10 +1,13 @@
-"""One pass through the default step, from the gradients to an accepted point or a rollback."""
+"""One pass through the default step, from the gradients to an accepted point or a rollback.
+
+On a small model the Python here costs more than the kernels, so an ordinary step keeps to plain
+loops and leaves all sorting of slots to the roster.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from itertools import islice
 from operator import call
 from typing import Any
 
@@ -16,69 +19,69 @@ from .._vector import WIDE
 from ..constraints._protocol import Block
 from ..errors import ConstraintError
 from ._base import Operation
-from ._gradients import ceiling, excess_size, gradient_of
+from ._gradients import ceiling, excess_size, gradient_of, require_finite_gradients
 from ._plan import Plan
-from ._slot import Slot
+from ._roster import Batch
 from ._solver import Solver, Step, Still
+from ._stall import StallWatch
 
 
-def read_together(tensors: Sequence[Tensor], ranks: Ranks) -> list[list[float]]:
-    """Flat ``tensors`` as numbers on which all ranks agree, in one trip to the host."""
-    if not tensors:
-        return []
-    moved = [t if t.device == ranks.device else t.to(ranks.device) for t in tensors]
-    numbers = iter(ranks.read(moved[0] if len(moved) == 1 else torch.cat(moved)))
-    return [list(islice(numbers, t.shape[0])) for t in tensors]
+def read_together(groups: Sequence[Sequence[Tensor]], ranks: Ranks) -> list[list[float]]:
+    """The numbers in each group of flat tensors, agreed by all ranks, in one trip to the host."""
+    tensors, spans, end = [], [], 0
+    for group in groups:
+        start = end
+        for tensor in group:
+            tensors.append(tensor if tensor.device == ranks.device else tensor.to(ranks.device))
+            end += tensor.numel()
+        spans.append(slice(start, end))
+    numbers = ranks.read(torch.cat(tensors)) if tensors else []
+    return list(map(numbers.__getitem__, spans))
 
 
-def _all_negative(lists: Iterable[list[float]]) -> bool:
-    return all(number < 0 for numbers in lists for number in numbers)
+def _all_negative(numbers: list[float]) -> bool:
+    return all(map((0.0).__gt__, numbers))
 
 
 class Attempt:
-    """The step of a plan's solvers and free parameters. With ``clip``, huge gradients are cut."""
+    """The step of a plan's solvers and free parameters."""
 
-    def __init__(self, plan: Plan, step: Step, clip: bool) -> None:
-        self.plan, self.step, self._clip = plan, step, clip
-        self.solvers: list[Solver] = []
-        still = plan.unmoved[:]
-        for solver in plan.solvers:
-            if any(slot.param.grad is not None for slot in solver.slots):
-                self.solvers.append(solver)
-            else:
-                still += solver.blocks
-        self.slots = [slot for solver in self.solvers for slot in solver.slots]
-        self.solvers += [Still(still)] if still else []
-        self.free = [slot for slot in plan.free if slot.param.grad is not None]
+    _freed = False
+    _alarm: Tensor | None = None
+
+    def __init__(self, plan: Plan, step: Step) -> None:
+        self.plan, self.step = plan, step
+        self.roster = roster = plan.roster(step.base)
+        self.solvers = roster.solvers[:]
         self.refusals: list[Block] = []
         """The blocks whose step was given up."""
-        self.extras: list[list[float]] = []
-        """The values of what ``run`` was asked to read along."""
-        for slot in self.slots:
+        self._saved: list[tuple[list[Tensor], list[Tensor]]] = []
+        for slot in roster.slots:
             slot.grad = gradient_of(slot)
-            if clip:
+            if step.clip:
                 slot.grad = slot.grad.clamp(-ceiling(slot.dtype), ceiling(slot.dtype))
-        for slot in self.free:
+        for slot in roster.free:
             slot.grad = gradient_of(slot, sparse=step.base.is_plain(slot.group))
 
-    def run(self, extras: Callable[[], list[Tensor]], check: Callable[[], None]) -> bool:
-        """Take the step, or return False, with nothing changed, if it could not start.
+    def run(self, along: list[Tensor], watch: StallWatch) -> bool:
+        """Take the step, or return False, with the parameters unchanged, if it could not start.
 
-        ``extras`` gives tensors to read along with the verdict. ``check`` raises if a gradient is
-        not finite. On any exception the parameters end as they were, or at the accepted point.
+        ``along`` is read with the verdict, into ``read_along``, and what ``watch`` asks for into
+        ``movements``. On any exception the parameters end as they were, or at the accepted point.
         """
-        self._saved: list[tuple[Tensor, Tensor]] = []
         finishing: list[Operation] = []
         finished: list[Any] = []
         try:
-            self._back_up(self.slots, [slot.old for slot in self.slots])
-            if not self._search(extras, check):
+            self._back_up(self.roster.stored, self.roster.copies)
+            if not self._search(along, watch):
                 self._roll_back()
                 return False
             finishing = [int, *self._free_operations()]
             # One call into C runs them all and counts them, so no interrupt comes in between.
             finished.extend(map(call, finishing))
-            self._commit()
+            for solver in self.solvers:
+                solver.commit(self.step)
+            self.step.base.count(self.roster.everyone, True)
         except BaseException:
             if finished:
                 finished.extend(map(call, finishing[len(finished) :]))
@@ -87,104 +90,104 @@ class Attempt:
             raise
         return True
 
-    def _search(self, extras: Callable[[], list[Tensor]], check: Callable[[], None]) -> bool:
-        step, ranks = self.step, self.step.ranks
+    def _search(self, along: list[Tensor], watch: StallWatch) -> bool:
+        step, ranks, roster = self.step, self.step.ranks, self.roster
         starts = self._begin()
         self._advance(starts)
-        surveys = [solver.survey(step) for solver in self.solvers]
-        asked = [survey for survey in surveys if survey is not None]
-        if asked or self.plan.problem.functions and ranks.group is not None:
-            numbers = read_together(starts + asked, ranks)
-            answers, finite = iter(numbers[len(starts) :]), _all_finite(numbers[len(starts) :])
-            if not (_all_negative(numbers[: len(starts)]) and finite):
-                return self._abort(alarmed=not _all_negative(numbers[: len(starts)]))
+        answers: list[list[float]] = [[]] * len(self.solvers)
+        if self.plan.surveys:
+            checks, *answers = read_together(
+                [starts, *(s.survey(step) for s in self.solvers)], ranks
+            )
+            if not _all_negative(checks) or 0 * sum(map(sum, answers)) != 0:
+                return self._abort(alarmed=not _all_negative(checks))
             starts = []
-        for solver, survey in zip(self.solvers, surveys):
-            solver.propose(step, [] if survey is None else next(answers))
-        if self.plan.problem.functions and self.free:
-            # A callable may read a parameter that autograd does not see, so all move before it runs.
-            self._back_up(self.free, [torch.empty_like(slot.x) for slot in self.free])
-            for operation in self._free_operations():
-                operation()
-            self._freed = True
+        for solver, answer in zip(self.solvers, answers):
+            solver.propose(step, answer)
+        if roster.early:
+            self._step_free()
 
-        verdicts = [solver.verdict(step) for solver in self.solvers]
-        along = extras()
-        numbers = read_together(starts + verdicts + along + self._fingerprints(), ranks)
-        if not _all_negative(numbers[: len(starts)]):
+        asked = [starts, along, watch.movements(roster, step), self._fingerprints()]
+        for solver in self.solvers:
+            asked.append(solver.verdict(step))
+        checks, self.read_along, self.movements, prints, *verdicts = read_together(asked, ranks)
+        if not _all_negative(checks):
             return self._abort(alarmed=True)
-        rest = numbers[len(starts) + len(verdicts) :]
-        self.extras = rest[: len(along)]
-        failed = self._failed(numbers[len(starts) :])
-        if failed and self._unchecked:
-            check()
-            if not self._clip and ranks.read(excess_size(self._unchecked, ranks.device))[0] >= 0:
+        failed = self._failed(verdicts)
+        if failed and roster.unchecked:
+            require_finite_gradients(self.plan.groups, ranks)
+            excess = excess_size([slot.grad for slot in roster.unchecked], ranks.device)
+            if not step.clip and ranks.read(excess)[0] >= 0:
                 return self._abort(alarmed=False)
-        _require_same_on_all_ranks(rest[len(along) :])
-        self._settle(failed)
+        if prints:
+            _require_same_on_all_ranks(prints)
+        if failed:
+            self._settle(failed)
         return True
-
-    _freed = False
-    _alarm: Tensor | None = None
 
     def _begin(self) -> list[Tensor]:
         """Numbers that are all below 0 if the start is inside and the gradients are usable."""
-        base, self._unchecked = self.step.base, []
-        checked = [slot.grad for slot in self.free]
+        step, starts = self.step, []
         for solver in self.solvers:
-            for slot in solver.slots:
-                later = solver.checks_gradients and not base.remembers(slot.group)
-                (self._unchecked if later else checked).append(slot.grad)
-        starts = [solver.begin(self.step) for solver in self.solvers]
-        if not self._clip and (checked or self.step.ranks.group is not None):
-            device = self.step.ranks.device
-            starts.append(excess_size(checked or [torch.zeros(1, device=device)], device))
+            starts.append(solver.begin(step))
+        if self.roster.checked and not step.clip:
+            gradients = [slot.grad for slot in self.roster.checked]
+            starts.append(excess_size(gradients, step.ranks.device))
         return starts
 
     def _advance(self, starts: list[Tensor]) -> None:
         """Run the base optimizer. An alarm on the device keeps a bad start out of its moments."""
-        step, ranks = self.step, self.step.ranks
-        early = self.slots + self.free if self.plan.problem.functions else self.slots
-        if starts and any(step.base.remembers(slot.group) for slot in early):
+        if starts and self.roster.guarded:
+            ranks = self.step.ranks
             worst = torch.cat([start.to(ranks.device) for start in starts]).amax()
             self._alarm = ranks.max(worst).lt(0).logical_not_().float()
-        for slot in self.slots:
+        for slot in self.roster.indirect:
             slot.open()
-        for operation in self._operations([s for f in self.solvers for s in f.stepped(step)]):
+        for operation in self._operations(self.roster.batches):
             operation()
 
-    def _operations(self, slots: list[Slot]) -> list[Operation]:
-        batches: dict[Any, list[Slot]] = {}
-        for slot in slots:  # As in PyTorch, a parameter without a gradient does not decay.
-            decay = slot.group["weight_decay"] if slot.param.grad is not None else 0.0
-            batches.setdefault((decay, id(slot.group), slot.x.device, slot.dtype), []).append(slot)
-        return [
-            operation
-            for (decay, _, device, _), batch in batches.items()
-            for operation in self.step.base.operations(
-                batch, float(decay), None if self._alarm is None else self._alarm.to(device)
-            )
-        ]
+    def _operations(self, batches: list[Batch]) -> list[Operation]:
+        operations = []
+        for batch in batches:
+            alarm = None if self._alarm is None else self._alarm.to(batch.slots[0].x.device)
+            operations += self.step.base.operations(batch.slots, batch.decay, alarm)
+        return operations
 
     def _free_operations(self) -> list[Operation]:
-        if self._freed or not self.free:
+        if self._freed or not self.roster.free:
             return []
-        for slot in self.free:
-            slot.open()
-        stores = [partial(slot.x.copy_, slot.y) for slot in self.free if not slot.in_place]
-        return self._operations(self.free) + stores
+        stores: list[Operation] = []
+        for slot in self.roster.free:
+            if not slot.in_place:
+                slot.open()
+                stores.append(partial(slot.x.copy_, slot.y))
+        return self._operations(self.roster.free_batches) + stores
+
+    def _step_free(self) -> None:
+        """A callable may read a parameter that autograd does not see, so all must move first."""
+        stored = [slot.x for slot in self.roster.free]
+        self._back_up(stored, list(map(torch.empty_like, stored)))
+        for operation in self._free_operations():
+            operation()
+        self._freed = True
 
     def _fingerprints(self) -> list[Tensor]:
         """A sum of each replicated tensor and its negative, whose maxima show if ranks differ."""
         if self.step.ranks.group is None:
             return []
-        sums = [s.x.sum(dtype=s.dtype).to(WIDE) for s in self.slots if s.x is s.param]
+        sums = [s.x.sum(dtype=s.dtype).to(WIDE) for s in self.roster.slots if s.x is s.param]
         return [torch.stack([total, -total]) for total in sums]
 
     def _failed(self, verdicts: list[list[float]]) -> list[Solver]:
-        return [
-            s for s, verdict in zip(self.solvers, verdicts) if not s.accepts(self.step, verdict)
-        ]
+        failed = []
+        for solver, verdict in zip(self.solvers, verdicts):
+            if not solver.accepts(self.step, verdict):
+                failed.append(solver)
+        return failed
+
+    def _check_again(self) -> list[Solver]:
+        verdicts = [solver.verdict(self.step) for solver in self.solvers]
+        return self._failed(read_together(verdicts, self.step.ranks))
 
     def _settle(self, failed: list[Solver]) -> None:
         """Retry until every solver accepts or has put its parameters back."""
@@ -196,47 +199,37 @@ class Attempt:
                     self._roll_back()
                     self.refusals.append(solver.blocks[0])
                     self.solvers, self._freed = [Still(self.plan.problem.blocks)], True
-                    self._failed(read_together([self.solvers[0].verdict(step)], step.ranks))
+                    self._check_again()
                     return
                 if not solver.retry(step, attempts[solver]):
-                    torch._foreach_copy_([s.x for s in solver.slots], [s.old for s in solver.slots])
+                    solver.put_back()
                     self.refusals.append(solver.give_up(step))
                     self.solvers[self.solvers.index(solver)] = Still(solver.blocks)
-            failed = self._failed(
-                read_together([s.verdict(step) for s in self.solvers], step.ranks)
-            )
+            failed = self._check_again()
 
-    def _back_up(self, slots: list[Slot], copies: list[Tensor]) -> None:
-        if slots:
-            stored = [slot.x for slot in slots]
+    def _back_up(self, stored: list[Tensor], copies: list[Tensor]) -> None:
+        if stored:
             torch._foreach_copy_(copies, stored)
-            self._saved = self._saved + list(zip(stored, copies))
+            self._saved.append((stored, copies))
 
     def _roll_back(self) -> None:
-        if self._saved:
-            torch._foreach_copy_(*map(list, zip(*self._saved)))
+        for stored, copies in self._saved:
+            torch._foreach_copy_(stored, copies)
 
     def _abort(self, alarmed: bool) -> bool:
-        self.step.base.count(self.slots + self.free if self._freed else self.slots, not alarmed)
+        roster = self.roster
+        self.step.base.count(roster.everyone if self._freed else roster.slots, not alarmed)
         return False
-
-    def _commit(self) -> None:
-        for solver in self.solvers:
-            solver.commit(self.step)
-        self.step.base.count(self.slots + self.free, True)
 
     def release(self) -> None:
         """Let go of the gradients and the stand-ins."""
-        for slot in self.slots + self.free:
+        for slot in self.roster.everyone:
             slot.y = slot.grad = slot.x
 
 
-def _all_finite(lists: Iterable[list[float]]) -> bool:
-    return all(number - number == 0 for numbers in lists for number in numbers)
-
-
-def _require_same_on_all_ranks(fingerprints: list[list[float]]) -> None:
-    if any(high != -low and high + low < float("inf") for high, low in fingerprints):
+def _require_same_on_all_ranks(fingerprints: list[float]) -> None:
+    pairs = zip(fingerprints[::2], fingerprints[1::2])
+    if any(high != -low and high + low < float("inf") for high, low in pairs):
         raise ConstraintError(
             "The constrained parameters would differ between ranks after this step, so no rank "
             "took it. Give every rank the same weights, gradients, radii and bounds, as DDP does, "

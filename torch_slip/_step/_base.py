@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -12,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._shards import distributed_like, local
+from .._shards import Shards, distributed_like, local
 from .._vector import WIDE
 from ._schedule import SHARE
 from ._slot import Group, Slot
@@ -20,6 +19,7 @@ from ._slot import Group, Slot
 Operation = Callable[[], Any]
 
 _LEAST_RATE = 1e-18  # Below it, the squares of a step underflow in float32.
+_SOFTENING = 0.1
 
 
 def rate(group: Group) -> float:
@@ -64,11 +64,17 @@ class Base(ABC):
     def energy(self, slot: Slot) -> Tensor:
         """The squared length of a first step in the norm of 1/W, per unit of learning rate."""
 
+    @abstractmethod
     def deferred_scaling(self, slot: Slot) -> Callable[[], Tensor | float]:
         """``inverse_scaling`` for a report that may be asked for after the rate has changed."""
-        then = copy.copy(slot)
-        then.group = slot.group | {"lr": rate(slot.group)}
-        return partial(self.inverse_scaling, then)
+
+    def softened_scalings(self, slots: list[Slot], shards: Shards) -> list[Tensor | float]:
+        """``inverse_scaling`` of each slot, for constraints whose curvature is not known."""
+        return [self.inverse_scaling(slot) for slot in slots]
+
+    def uniform_scaling(self, group: Group) -> float | None:
+        """W, if it is the same for every element."""
+        return None
 
     def is_plain(self, group: Group) -> bool:
         """Whether the step is a multiple of the gradient."""
@@ -133,7 +139,13 @@ class SGD(Base):
                 self.state[slot.param]["step"] += 1
 
     def inverse_scaling(self, slot: Slot, out: Tensor | None = None) -> float:
-        return 1 / (rate(slot.group) * self._gain(slot.group))
+        return 1 / self.uniform_scaling(slot.group)
+
+    def deferred_scaling(self, slot: Slot) -> Callable[[], float]:
+        return partial(float, self.inverse_scaling(slot))
+
+    def uniform_scaling(self, group: Group) -> float:
+        return rate(group) * self._gain(group)
 
     def energy(self, slot: Slot) -> Tensor:
         return torch.linalg.vector_norm(slot.grad).to(WIDE).square() / self._gain(slot.group)
@@ -149,8 +161,8 @@ class SGD(Base):
 class AdamW(Base):
     """``torch.optim.AdamW``."""
 
-    # Adam turns any force above its eps into a full step. A stronger barrier would erase the weights
-    # that the loss does not reach, such as unseen embedding rows, far from any boundary.
+    # Adam turns any force above its eps into a full step. A stronger barrier would erase the
+    # weights that the loss does not reach, such as unseen embedding rows, far from any boundary.
     barrier_share = 1e-9
 
     def prepare(self, slot: Slot) -> None:
@@ -192,13 +204,45 @@ class AdamW(Base):
                 self.state[slot.param]["step"].fill_(slot.updates)
 
     def inverse_scaling(self, slot: Slot, out: Tensor | None = None) -> Tensor:
-        group, lr = slot.group, rate(slot.group)
-        moment = self.state[slot.param]["max_exp_avg_sq" if group["amsgrad"] else "exp_avg_sq"]
-        correction = math.sqrt(1 - float(group["betas"][1]) ** (slot.updates + 1))
-        root = torch.sqrt(local(moment), out=out)
-        offset = torch.full((), group["eps"] / lr, dtype=slot.dtype, device=root.device)
-        return torch.add(offset, root, alpha=1 / (lr * correction), out=root)
+        return self._inverse_scaling(slot, rate(slot.group), slot.updates + 1, out)
+
+    def deferred_scaling(self, slot: Slot) -> Callable[[], Tensor]:
+        return partial(self._inverse_scaling, slot, rate(slot.group), slot.updates + 1, None)
+
+    def softened_scalings(self, slots: list[Slot], shards: Shards) -> list[Tensor | float]:
+        """Each √v is raised by a share of their mean; the results are the slots' ``scaling``.
+
+        W only spreads a change of the multipliers over the elements, so any W has the same fixed
+        points. Adam's own is lr/eps where the loss has had no gradient, and would throw those
+        elements far beyond the reach of any model of the constraint.
+        """
+        roots, count = [self._root(slot, slot.scaling) for slot in slots], 0
+        for slot in slots:
+            count += slot.param.numel()
+        total = shards.sum(torch.stack(list(map(torch.sum, roots))).sum())
+        offsets: dict[tuple[float, ...], Tensor] = {}
+        for slot, root in zip(slots, roots):
+            lr = rate(slot.group)
+            factor, least = 1 / (lr * _correction(slot, slot.updates + 1)), slot.group["eps"] / lr
+            if (factor, least) not in offsets:
+                offsets[factor, least] = total.mul(_SOFTENING * factor / max(count, 1)).add_(least)
+            torch.add(offsets[factor, least], root, alpha=factor, out=root)
+        return list(roots)
+
+    def _root(self, slot: Slot, out: Tensor | None) -> Tensor:
+        name = "max_exp_avg_sq" if slot.group["amsgrad"] else "exp_avg_sq"
+        return torch.sqrt(local(self.state[slot.param][name]), out=out)
+
+    def _inverse_scaling(self, slot: Slot, lr: float, updates: int, out: Tensor | None) -> Tensor:
+        root = self._root(slot, out)
+        offset = root.new_full((), slot.group["eps"] / lr)
+        return torch.add(offset, root, alpha=1 / (lr * _correction(slot, updates)), out=root)
 
     def energy(self, slot: Slot) -> Tensor:
         size = slot.grad.abs()
         return (size / (size + slot.group["eps"])).nan_to_num_(0.0).mul_(size).sum().to(WIDE)
+
+
+def _correction(slot: Slot, updates: int) -> float:
+    """The bias of √v after so many ``updates``."""
+    return math.sqrt(1 - float(slot.group["betas"][1]) ** updates)

@@ -51,8 +51,8 @@ class Clamp(_Bounded):
         slot.y.clamp_(*self._walls.limits(self._walls.theta))
         slot.store()
 
-    def verdict(self, step: Step) -> Tensor:
-        return self._walls.measure()
+    def verdict(self, step: Step) -> list[Tensor]:
+        return [self._walls.measure()]
 
     def commit(self, step: Step) -> None:
         walls, wanted, scaling = self._walls, self._wanted, step.base.deferred_scaling(self._slot)
@@ -105,8 +105,8 @@ class Level(_Bounded):
         slot.y.copy_(point)
         slot.store()
 
-    def verdict(self, step: Step) -> Tensor:
-        return torch.cat([self._measure(), largest(self._error).view(1)])
+    def verdict(self, step: Step) -> list[Tensor]:
+        return [self._measure(), largest(self._error).view(1)]
 
     def accepts(self, step: Step, verdict: list[float]) -> bool:
         converged = self._patient or verdict[5] <= _SUM_ERROR

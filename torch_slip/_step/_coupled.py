@@ -81,9 +81,16 @@ class Coupled(Solver):
         """Below 0 in each row that holds."""
         return torch.where(self._equality, value.abs() - tolerance - 1e-300, value + kept)
 
-    def survey(self, step: Step) -> None:
-        """Solve before any point is written, which would spoil the callables' graphs."""
-        inverse = [step.base.inverse_scaling(slot) for slot in self.slots]
+    def survey(self, step: Step) -> list[Tensor]:
+        if self._learns:  # Writing any point would spoil the callables' graphs.
+            self._prepare(step)
+        return []
+
+    def _prepare(self, step: Step) -> None:
+        if self._learns:
+            inverse = step.base.softened_scalings(self.slots, self.blocks[0].shards)
+        else:
+            inverse = [step.base.inverse_scaling(slot) for slot in self.slots]
         self._inverse = self._x.map(lambda x, w: torch.zeros_like(x).add_(w), inverse)
         self._weights = self._inverse.map(torch.reciprocal)
         self._wanted = Vector(slot.y.to(WIDE) for slot in self.slots) - self._x
@@ -177,13 +184,18 @@ class Coupled(Solver):
             self._reach = self._jacobian.gram_diagonal(self._weights)
 
     def propose(self, step: Step, survey: list[float]) -> None:
+        if not self._learns:
+            self._prepare(step)
+        self._write()
+
+    def _write(self) -> None:
         for t, (slot, point) in enumerate(zip(self.slots, self._x + self._step)):
             slot.y.copy_(point)
             if t in self._walls:
                 slot.y.clamp_(*self._walls[t].limits(0.0))
             slot.store()
 
-    def verdict(self, step: Step) -> Tensor:
+    def verdict(self, step: Step) -> list[Tensor]:
         self._now = self._jacobian.join([block.value() for block in self._rowed])
         tolerance = self._level
         if self._has_equalities:
@@ -198,7 +210,7 @@ class Coupled(Solver):
         )
         numbers = [largest(self._over), *map(largest, inequalities), -self._gamma, pressure]
         walls = [walls.measure() for walls in self._walls.values()]
-        return torch.cat([torch.stack(numbers), self._solution.status, *walls])
+        return [torch.stack(numbers), self._solution.status, *walls]
 
     def accepts(self, step: Step, verdict: list[float]) -> bool:
         self._numbers = verdict
@@ -231,13 +243,13 @@ class Coupled(Solver):
                 self._raised = self._raised.maximum(self._seen()) * doubled
         self._attempt, self._careful = attempt, True
         if not all(linear.exact for linear in self._jacobian.linears):
-            torch._foreach_copy_([s.x for s in self.slots], [s.old for s in self.slots])
+            self.put_back()
             self._jacobian = self._jacobian.with_linears(
                 linear if linear.exact else block.linearize()
                 for block, linear in zip(self._rowed, self._jacobian.linears)
             )
         self._solve(step, start.nan_to_num(0.0, 0.0, 0.0))
-        self.propose(step, [])
+        self._write()
         return True
 
     def commit(self, step: Step) -> None:
@@ -247,7 +259,7 @@ class Coupled(Solver):
         if self._has_equalities:
             self._floor = self._next_floor.maximum(self._now.abs())
         if self._learns:
-            forget = curvature.FORGET if pressure < 1 else curvature.FORGET**4
+            forget = curvature.forgetting(1 / (1 + pressure))
             self._kappa = self._seen().maximum(forget * self._raised)
         if not step.faint and math.isfinite(pressure):
             self._z = self._solution.multipliers

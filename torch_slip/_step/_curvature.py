@@ -6,9 +6,6 @@
 SAFETY = 1.2
 """The models use this multiple of κ."""
 
-FORGET = 0.9
-"""κ falls by at most this factor a step, or by its fourth power while it halves the steps."""
-
 LEAP = 1e3
 """One trial may show a rise of at most this many times the row's room and first-order change.
 An exponential wall or a NaN would otherwise set a κ that takes hundreds of steps to forget."""
@@ -20,6 +17,14 @@ TRIALS = 14
 
 CUT = 1e-3
 """A step is cut to nothing if less than this share of it is left."""
+
+
+def forgetting(shrink: float) -> float:
+    """The most that κ may fall in a step of which it left the share ``shrink``.
+
+    A κ that costs little is kept for long, because each trial that fails costs an evaluation.
+    """
+    return 0.99 if shrink > 0.95 else 0.9 if shrink > 0.5 else 0.65
 
 
 def shortening(attempt: int) -> float:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -16,7 +17,7 @@ from .._modes import plainly
 from .._problem import Problem
 from .._shards import shards_of
 from .._vector import WIDE
-from ..constraints._protocol import Block
+from ..constraints._protocol import Block, Linear
 from ..errors import ConstraintError
 from ._attempt import Attempt
 from ._base import Base, rate
@@ -24,8 +25,10 @@ from ._gradients import require_finite_gradients
 from ._plan import Plan
 from ._schedule import Schedule
 from ._slot import Group, Slot
-from ._solver import Memory, Outcome, Step
+from ._solver import Memory, Outcome, Outdated, Step
 from ._stall import StallWatch
+
+_outcome, _cut = attrgetter("outcome"), attrgetter("cut")
 
 
 class DefaultStep:
@@ -40,6 +43,7 @@ class DefaultStep:
         self._schedule = Schedule(**state["schedule"]) if state else Schedule(*self._given)
         self._memory: dict[str, dict[str, Any]] = state.get("blocks", {})
         self._plan: Plan | None = None
+        self._ahead: tuple[Problem, list[int], dict[Block, Linear]] | None = None
         self._report: Callable[[], Info] = partial(Info, step=self._schedule.steps)
 
     def state(self) -> dict[str, Any]:
@@ -54,7 +58,12 @@ class DefaultStep:
     def step(self, problem: Problem, groups: list[Group], restore: Callable[[], None]) -> None:
         """Take a step. An alarm means bad gradients, a start outside, or gradients to clip."""
         clip = restored = False
-        while not self._attempt(problem, groups, clip):
+        while True:
+            try:
+                if self._attempt(problem, groups, clip):
+                    return
+            except Outdated:
+                continue
             require_finite_gradients(groups, problem.ranks)
             if not restored and problem.violated():
                 restore()
@@ -64,70 +73,63 @@ class DefaultStep:
             else:
                 raise self._diagnosis(problem)
 
+    def _linearize(self, problem: Problem) -> tuple[dict[Block, Linear], dict[Block, Linear]]:
+        """The Jacobian of each callable, and those among them that the last step left."""
+        ahead, self._ahead = self._ahead, None
+        left = ahead[2] if ahead and ahead[:2] == (problem, _versions(problem)) else {}
+        return {block: left.get(block) or block.linearize() for block in problem.functions}, left
+
     def _attempt(self, problem: Problem, groups: list[Group], clip: bool) -> bool:
-        schedule, ranks = self._schedule, problem.ranks
-        linears: dict[Block, Any] = {block: block.linearize() for block in problem.functions}
-        if self._plan is None or not self._plan.fits(problem):
-            self._replan(problem, groups)
-        assert self._plan is not None
-        top = max(map(rate, groups))
+        schedule, ranks, base = self._schedule, problem.ranks, self._base
+        linears, reused = self._linearize(problem) if problem.functions else ({}, {})
+        plan = self._plan
+        if plan is None or not plan.fits(problem):
+            del plan
+            plan = self._replan(problem, groups)
+        top, number, samples = max(map(rate, groups)), schedule.steps + 1, schedule.samples
         given = schedule.theta0, schedule.mu1 is not None
-        step = Step(
-            schedule.steps + 1,
-            0.0,
-            schedule.theta_decay(),
-            *given,
-            schedule.is_faint(top),
-            self._base,
-            ranks,
-            linears,
-        )
-        attempt = Attempt(self._plan, step, clip)
+        decay, faint = schedule.theta_decay(), schedule.is_faint(top)
+        step = Step(number, 0.0, decay, *given, faint, base, ranks, linears, reused, {}, clip)
+        attempt = Attempt(plan, step)
         try:
-            samples = schedule.samples
-            sample = self._sample(attempt.slots, top) if schedule.wants_sample else None
-            if sample is not None and not samples:
-                samples, sample = schedule.with_sample(*ranks.read(sample)), None
-            step.mu = schedule.mu(samples, top, self._base.barrier_share / max(self._plan.rows, 1))
-            narrow = [slot for slot in attempt.slots if slot.dtype is not slot.x.dtype]
-
-            def extras() -> list[Tensor]:
-                return ([] if sample is None else [sample]) + list(map(_movement, narrow))
-
-            if not attempt.run(extras, partial(require_finite_gradients, groups, ranks)):
+            sample = self._sample(attempt.roster.slots, top) if schedule.wants_sample else []
+            if sample and not samples:
+                samples, sample = schedule.with_sample(*ranks.read(sample[0])), []
+            step.mu = schedule.mu(samples, top, base.barrier_share / max(plan.rows, 1))
+            if not attempt.run(sample, self._watch):
                 return False
         except BaseException:
-            for slot in attempt.slots + attempt.free:  # The moments may have moved on.
-                self._base.prepare(slot)
+            for slot in attempt.roster.everyone:  # The moments may have moved on.
+                base.prepare(slot)
             raise
         finally:
             attempt.release()
-        if sample is not None:
-            samples = schedule.with_sample(*attempt.extras.pop(0))
-        schedule.samples, schedule.steps = samples, step.number
-        schedule.peak_rate = max(schedule.peak_rate, top)
+        schedule.samples = schedule.with_sample(*attempt.read_along) if sample else samples
+        schedule.steps, schedule.peak_rate = number, max(schedule.peak_rate, top)
+        if step.ahead and not attempt.refusals:
+            self._ahead = problem, _versions(problem), step.ahead
         self._conclude(problem, attempt)
         return True
 
     def _conclude(self, problem: Problem, attempt: Attempt) -> None:
         """Leave a report to be worked out on demand, and watch for a stall."""
-        outcomes = [solver.outcome for solver in attempt.solvers]
-        earlier = [solver.outcome for solver in attempt.plan.solvers]
+        outcomes = list(map(_outcome, attempt.solvers))
+        earlier = list(map(_outcome, attempt.plan.solvers))
         step, refused = attempt.step, bool(attempt.refusals)
         self._report = partial(_info, problem, step.number, step.mu, outcomes, earlier, refused)
         if refused:
             for block in problem.functions:
                 block.probe()
-        cuts = attempt.refusals + [outcome.cut for outcome in outcomes if outcome.cut]
-        lost = bool(attempt.extras) and self._watch.is_lost(*map(max, zip(*attempt.extras)))
+        cuts, moves = attempt.refusals + list(filter(None, map(_cut, outcomes))), attempt.movements
+        lost = bool(moves) and self._watch.is_lost(max(moves[::2]), any(moves[1::2]))
         if lost:
             cuts.append(attempt.solvers[0].blocks[0])
         self._watch.observe(cuts[0].label if cuts else None, lost)
 
-    def _sample(self, slots: list[Slot], top: float) -> Tensor | None:
+    def _sample(self, slots: list[Slot], top: float) -> list[Tensor]:
         """A sample for the schedule, from the gradients of the constrained parameters."""
         if not slots:
-            return None
+            return []
         norm, parts = torch.linalg.vector_norm, []
         for slot in slots:
             energy = self._base.energy(slot) * (rate(slot.group) / top)
@@ -135,7 +137,7 @@ class DefaultStep:
             part = shards_of([slot.param], "A constraint").sum(torch.stack([energy, *sizes]))
             parts.append(part.to(slots[0].x.device))
         energy, gradient, size = torch.stack(parts).sum(0)
-        return torch.stack([energy, (gradient * size.clamp_min(1)).sqrt()])
+        return [torch.stack([energy, (gradient * size.clamp_min(1)).sqrt()])]
 
     def _gather_memory(self) -> None:
         if self._plan is not None:
@@ -143,7 +145,7 @@ class DefaultStep:
             for solver in self._plan.solvers:
                 self._memory = self._memory | {keys[b]: m for b, m in solver.remember().items()}
 
-    def _replan(self, problem: Problem, groups: list[Group]) -> None:
+    def _replan(self, problem: Problem, groups: list[Group]) -> Plan:
         self._gather_memory()
         if self._plan is not None:
             self._memory = _renumbered(self._memory, self._plan.problem, problem)
@@ -153,6 +155,7 @@ class DefaultStep:
         given = (self._schedule.mu1, self._schedule.theta0) != (None, None)
         self._plan = None  # Its buffers go before the new ones come.
         self._plan = Plan(problem, groups, self._base, memory, given)
+        return self._plan
 
     @staticmethod
     def _diagnosis(problem: Problem) -> ConstraintError:
@@ -179,7 +182,7 @@ def _keys(problem: Problem) -> dict[Block, str]:
 
 
 def _renumbered(memory: dict[str, Any], old: Problem, new: Problem) -> dict[str, Any]:
-    """``memory`` after an edit of the list. It follows each constraint, or passes to its stand-in."""
+    """``memory`` after an edit of the list. It follows each constraint, or its replacement."""
     places = {id(constraint): index for index, constraint in enumerate(new.constraints)}
     if len(old.constraints) == len(new.constraints):
         known, pairs = set(map(id, old.constraints)), zip(old.constraints, new.constraints)
@@ -192,10 +195,9 @@ def _renumbered(memory: dict[str, Any], old: Problem, new: Problem) -> dict[str,
     return moved
 
 
-def _movement(slot: Slot) -> Tensor:
-    """How far a half-precision tensor was meant to move, and whether it did."""
-    intended = torch.linalg.vector_norm(slot.y - slot.old).nan_to_num(0.0, 0.0)
-    return torch.stack([intended, (slot.x != slot.old).any()])
+def _versions(problem: Problem) -> list[int]:
+    """Counts that grow when a parameter is written to, other than through its ``.data``."""
+    return [param._version for param in problem.params]
 
 
 def _info(

@@ -1,54 +1,58 @@
-"""The step under a few callables: Gram products on the device, their weights on the host."""
+"""The step under a few callables: Gram products on the device, their weights on the host.
+
+Once the callables have stayed the same for a while, the check of a new point takes their gradients
+too, and the next step starts from those: one evaluation a step, not two. Should a callable change
+after all, the check still sees the truth, and a failed one makes the step start again.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import accumulate, islice
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._vector import dot
-from ..constraints._dense import GradientLinear
 from ..constraints._norms import Ball
 from ..constraints._protocol import Block
 from . import _curvature as curvature
-from ._base import rate
+from ._base import Base
 from ._gradients import excess_size
+from ._part import Part
 from ._schedule import SHARE
 from ._slot import Slot
-from ._solver import Memory, Outcome, Solver, Step, recall, rows_tensor
-from ._weights import Products, solve_weights
+from ._solver import Memory, Outcome, Outdated, Solver, Step, recall, rows_tensor
+from ._weights import solve_weights
 
 _FLOOR_PERIOD = 32  # Steps between estimates of the rounding level, which cost extra passes.
+_CALM_STEPS = 16
+_REMEMBERED = ("z", "kappa", "theta0", "floor", "value")
 
 
 @dataclass
-class _Part:
-    """The slots of one param group that the same blocks read, and this step's vectors on them.
+class _Row:
+    """What is carried from step to step for one row, and then what one step works out for it."""
 
-    u is ``reach``·``base``, and the j-th of WJᵀ is ``weight``·``pushes[j]``: under SGD the factors
-    save making new tensors.
-    """
+    z: float
+    kappa: float
+    theta0: float
+    floor: float
+    value: float
+    """c at the latest point."""
+    slack: float = 0.0
+    theta: float = 0.0
+    kept: float = 0.0
+    """The slack that the step must leave: θ, or less if the start has less."""
+    failures: int = 0
 
-    slots: list[Slot]
-    readers: list[int]
-    gradients: list[list[Tensor]] = field(default_factory=list)
-    rows: list[tuple[int, int, float]] = field(default_factory=list)
-    """Each row's index, its gradient's place in ``gradients``, and its sign."""
-    pushes: list[list[Tensor]] = field(default_factory=list)
-    base: list[Tensor] = field(default_factory=list)
-    weight: float = 1.0
-    reach: float = 1.0
+    def holds(self) -> bool:
+        return -math.inf < self.value <= -self.kept
 
-    def combine(self, z: list[float]) -> list[float]:
-        """The coefficient of each gradient in Jᵀz."""
-        coefficients = [0.0] * len(self.gradients)
-        for row, place, sign in self.rows:
-            coefficients[place] += sign * z[row]
-        return coefficients
+    def is_at(self, value: float) -> bool:
+        return abs(self.value - value) <= self.floor
 
 
 class Few(Solver):
@@ -61,210 +65,155 @@ class Few(Solver):
         self._starts = [0, *accumulate(block.size for block in blocks)]
         self._owners = [block for block in blocks for _ in range(block.size)]
         reads = [set(block.params) for block in blocks]
-        parts: dict[tuple[int, ...], _Part] = {}
+        shared: dict[tuple[Any, ...], list[Slot]] = {}
         for slot in slots:
             readers = [b for b, params in enumerate(reads) if slot.param in params]
-            parts.setdefault((id(slot.group), *readers), _Part([], readers)).slots.append(slot)
-        self._parts = list(parts.values())
-
-        def rows(name: str) -> list[float]:
-            return [v for b in blocks for v in recall(memory, b, name) or [0.0] * b.size]
-
-        self._z, self._kappa = rows("z"), rows("kappa")
-        self._theta0, self._floor = rows("theta0"), rows("floor")
+            shared.setdefault((id(slot.group), slot.dtype, *readers), []).append(slot)
+        self._parts = [Part(own, list(key[2:])) for key, own in shared.items()]
+        self._last = [
+            _Row(*numbers)
+            for b in blocks
+            for numbers in zip(*(recall(memory, b, name) or [0.0] * b.size for name in _REMEMBERED))
+        ]
+        self._calm: int = memory.get(blocks[0], {}).get("calm", 0)
+        """For how many steps each has started at the values at which the one before ended."""
 
     @property
     def rows(self) -> int:
         return self._starts[-1]
 
     def begin(self, step: Step) -> Tensor:
-        self._linears: list[GradientLinear] = [
-            block.gradient() if isinstance(block, Ball) else step.linears[block]  # type: ignore[misc]
+        self._linears: list[Any] = [
+            block.gradient() if isinstance(block, Ball) else step.linears[block]
             for block in self.blocks
         ]
-        by_param = [[dict(zip(f.params, g)) for g in f.gradients] for f in self._linears]
         checks = [linear.value for linear in self._linears]
-        self._values = checks[:]
         for part in self._parts:
-            part.gradients, part.rows = [], []
-            for b in part.readers:
-                first, sides = (
-                    len(part.gradients),
-                    enumerate(self._linears[b].sides, self._starts[b]),
-                )
-                part.rows += [(row, first + output, sign) for row, (output, sign) in sides]
-                part.gradients += [
-                    [g[s.param].to(s.dtype) for s in part.slots] for g in by_param[b]
-                ]
-            if step.base.remembers(part.slots[0].group):
+            part.begin(self._linears, self._starts, step.base, [row.z for row in self._last])
+            if step.clip:  # Otherwise the check of the fed gradients covers these.
                 checks.append(excess_size(sum(part.gradients, []), checks[0].device))
-                self._feed(part)
         return checks[0] if len(checks) == 1 else torch.cat(checks)
 
-    def _feed(self, part: _Part) -> None:
-        for gradient, coefficient in zip(part.gradients, part.combine(self._z)):
-            for slot, g in zip(part.slots, gradient):
-                slot.grad = torch.add(slot.grad, g, alpha=slot.sign * coefficient, out=slot.spare)
+    def stepped(self, base: Base) -> list[Slot]:
+        return [slot for slot in self.slots if not base.is_plain(slot.group)]
 
-    def stepped(self, step: Step) -> list[Slot]:
-        return [slot for slot in self.slots if not step.base.is_plain(slot.group)]
-
-    def survey(self, step: Step) -> Tensor:
-        products = []
-        for part in self._parts:
-            weighted = self._measure(step, part)
-            products.append(dot(part.base, weighted))
-            for j, gradient in enumerate(part.gradients):
-                products.append(dot(gradient, part.base))
-                products += [dot(gradient, push) for push in part.pushes[: j + 1]]
-        numbers = [self.blocks[0].shards.sum(torch.stack(products)), *self._values]
-        if (
-            step.number % _FLOOR_PERIOD == 0
-            or step.number < _FLOOR_PERIOD // 8
-            or not all(self._theta0)
-        ):
-            numbers += [block.floor(linear) for block, linear in zip(self.blocks, self._linears)]
-        del self._linears
-        return torch.cat(numbers)
-
-    def _measure(self, step: Step, part: _Part) -> list[Tensor]:
-        """Set the vectors of ``part``, and return ``base`` times 1/W, less the factor."""
-        slots, group = part.slots, part.slots[0].group
-        inverse = [step.base.inverse_scaling(slot) for slot in slots]
-        if isinstance(inverse[0], float):
-            part.pushes, part.weight = part.gradients, 1 / inverse[0]
-        else:
-            part.pushes = [list(torch._foreach_div(g, inverse)) for g in part.gradients]  # type: ignore[arg-type]
-        if step.base.is_plain(group):
-            part.base, part.reach = [slot.grad for slot in slots], -slots[0].sign * rate(group)
-            return part.base
-        part.base, part.reach = [torch.sub(slot.y, slot.old, out=slot.spare) for slot in slots], 1.0
-        if step.base.remembers(group):
-            for push, coefficient in zip(part.pushes, part.combine(self._z)):
-                torch._foreach_add_(part.base, push, alpha=part.weight * coefficient)
-        if isinstance(inverse[0], float):
-            return part.base
-        torch._foreach_mul_(inverse, part.base)  # type: ignore[arg-type]
-        return inverse  # type: ignore[return-value]
+    def survey(self, step: Step) -> list[Tensor]:
+        linears, self._linears, shards = self._linears, [], self.blocks[0].shards
+        step.base.softened_scalings(self.slots, shards)
+        numbers = [shards.sum(part.measure(step.base)) for part in self._parts]
+        numbers += [linear.value for linear in linears]
+        due = step.number % _FLOOR_PERIOD == 0 or step.number < _FLOOR_PERIOD // 8
+        if due or not all(row.theta0 for row in self._last):
+            numbers += [block.floor(linear) for block, linear in zip(self.blocks, linears)]
+        return numbers
 
     def propose(self, step: Step, survey: list[float]) -> None:
-        numbers, m = iter(survey), self.rows
-        self._products = []
-        for part in self._parts:
-            energy, slopes, gram = next(numbers) * part.reach**2 / part.weight, [], []
-            for j in range(len(part.gradients)):
-                slopes.append(next(numbers) * part.reach)
-                gram.append([g * part.weight for g in islice(numbers, j + 1)])
-            matrix = [
-                [s * t * gram[max(j, k)][min(j, k)] for _, k, t in part.rows]
-                for _, j, s in part.rows
-            ]
-            rows, slope = [row for row, *_ in part.rows], [s * slopes[j] for _, j, s in part.rows]
-            self._products.append(Products(rows, matrix, slope, energy))
-        self._slack = [-c for c in islice(numbers, m)]
-        self._level = list(numbers) or self._floor
-        self._first = [
-            t or step.given_theta or SHARE * s for t, s in zip(self._theta0, self._slack)
-        ]
-        self._theta = [max(t * step.theta_decay, f) for t, f in zip(self._first, self._level)]
-        self._kept = list(map(min, self._theta, self._slack))
-        self._raised, self._failures = self._kappa[:], [0] * m
+        numbers = iter(survey)
+        self._products = [part.products(numbers) for part in self._parts]
+        values, floors = list(islice(numbers, len(self._last))), list(numbers)
+        self._calm = self._calm + 1 if all(map(_Row.is_at, self._last, values)) else 0
+        self._rows, self._rate = [], self.rate
+        for i, (last, value) in enumerate(zip(self._last, values)):
+            floor = floors[i] if floors else last.floor
+            theta0 = last.theta0 or step.given_theta or SHARE * -value
+            theta = max(theta0 * step.theta_decay, floor)
+            row = _Row(last.z, last.kappa, theta0, floor, value, -value, theta, min(theta, -value))
+            self._rows.append(row)
         self._write(step, 0)
 
     def _write(self, step: Step, attempt: int) -> None:
-        kappa = [curvature.SAFETY * self.rate * k for k in self._raised]
+        kappa, room, allowed, noise = [], [], [], []
+        for row in self._rows:
+            kappa.append(curvature.SAFETY * self._rate * row.kappa)
+            inward = row.floor * curvature.inward(row.failures)
+            room.append(max(row.slack - row.theta - row.floor, 0.0) - inward)
+            spare = row.slack - row.kept
+            allowed.append(spare - min(spare, row.floor) / 2)  # Rounding needs room too.
+            noise.append(row.floor)
         if attempt < curvature.SOLVES:
-            rows = zip(self._slack, self._theta, self._level, self._failures)
-            room = [max(s - t - f, 0.0) - f * curvature.inward(n) for s, t, f, n in rows]
-            self._d = solve_weights(self._products, kappa, room, step.mu, self._level)
-        d, limits = self._d, zip(self._slack, self._kept, self._level)
-        allowed = [s - t - min(s - t, f) / 2 for s, t, f in limits]  # Rounding needs room too.
-        self._gamma = d.gamma(kappa, allowed) * curvature.shortening(attempt)
-        for part, shrink in zip(self._parts, d.shrinks):
-            scale, ys = self._gamma * shrink, [slot.y for slot in part.slots]
-            for slot, base in zip(part.slots, part.base):
-                torch.add(slot.old, base, alpha=_storable(scale * part.reach), out=slot.y)
-            for push, coefficient in zip(part.pushes, part.combine(d.z)):
-                torch._foreach_add_(ys, push, alpha=_storable(-scale * part.weight * coefficient))
-            for slot in part.slots:
-                slot.store()
+            self._d = solve_weights(self._products, kappa, room, step.mu, noise)
+        self._gamma = self._d.gamma(kappa, allowed) * curvature.shortening(attempt)
+        for part, shrink in zip(self._parts, self._d.shrinks):
+            part.write(self._gamma * shrink, self._d.z)
 
-    def verdict(self, step: Step) -> Tensor:
-        values = [block.value() for block in self.blocks]
-        return values[0] if len(values) == 1 else torch.cat(values)
+    def verdict(self, step: Step) -> list[Tensor]:
+        ahead, values = self._calm >= _CALM_STEPS and step.ranks.group is None, []
+        for block in self.blocks:
+            if ahead and block in step.linears:
+                step.ahead[block] = block.linearize()
+                values.append(step.ahead[block].value)
+            else:
+                values.append(block.value())
+        return values
 
     def accepts(self, step: Step, verdict: list[float]) -> bool:
-        self._now = verdict
-        self._failed = [not -math.inf < c <= -t for c, t in zip(verdict, self._kept)]
-        return not any(self._failed)
+        for row, value in zip(self._rows, verdict):
+            row.value = value
+        return all(map(_Row.holds, self._rows))
 
-    def _seen(self) -> list[float]:
-        """The κ that the last trial showed in each row."""
-        seen, gamma, lr = [], self._gamma, self.rate
-        gram = [0.0] * self.rows
-        for part in self._products:
-            for place, row in enumerate(part.rows):
-                gram[row] += part.gram[place][place]
-        rows = zip(self._now, self._slack, self._level, self._d.slope, self._d.length, gram)
-        for now, slack, floor, slope, length, g in rows:
-            length *= gamma * gamma
-            most = slack + math.sqrt(g * length)
-            rise = now + slack - gamma * slope - floor
-            rise = min(rise, curvature.LEAP * most) if math.isfinite(rise) else 4 * most
-            seen.append(min(2 * rise / (length * lr), 1e150) if min(rise, length * lr) > 0 else 0.0)
-        return seen
+    def _seen(self, i: int) -> float:
+        """The κ that the last trial showed in row ``i``."""
+        row, gamma = self._rows[i], self._gamma
+        length = self._d.length[i] * gamma * gamma
+        most = row.slack + math.sqrt(self._d.gram[i] * length)
+        rise = row.value + row.slack - gamma * self._d.slope[i] - row.floor
+        rise = min(rise, curvature.LEAP * most) if math.isfinite(rise) else 4 * most
+        length *= self._rate
+        return min(2 * rise / length, 1e150) if min(rise, length) > 0 else 0.0
 
     def retry(self, step: Step, attempt: int) -> bool:
+        if attempt == 1 and not step.reused.keys().isdisjoint(self.blocks):
+            self.put_back()
+            values = step.ranks.read(torch.cat([block.value() for block in self.blocks]))
+            if not all(map(_Row.is_at, self._last, values)):
+                raise Outdated
         if attempt >= curvature.TRIALS:
             return False
-        self._failures = [n + failed for n, failed in zip(self._failures, self._failed)]
-        if attempt < curvature.SOLVES:
-            rows = zip(self._raised, self._seen(), self._failures)
-            self._raised = [max(k, seen) * (2 if n > 1 else 1) for k, seen, n in rows]
+        for i, row in enumerate(self._rows):
+            row.failures += not row.holds()
+            if attempt < curvature.SOLVES:
+                row.kappa = max(row.kappa, self._seen(i)) * (2 if row.failures > 1 else 1)
         self._write(step, attempt)
         return True
 
     def commit(self, step: Step) -> None:
-        d, shrink = self._d, min(self._d.shrinks)
-        forget = curvature.FORGET if shrink > 0.5 else curvature.FORGET**4
-        self._kappa = [max(seen, forget * k) for seen, k in zip(self._seen(), self._raised)]
-        self._theta0, self._floor = self._first, self._level
-        if not step.faint and max(self._failures) < 2 and math.isfinite(sum(d.z)):
-            self._z = d.z
+        d, rows, shrink = self._d, self._rows, min(self._d.shrinks)
         cut = self._culprit() if self._gamma * shrink < curvature.CUT else None
-        self.outcome = Outcome(min(self._kept), max(self._now), self._gamma, cut, self._reporter())
-        self._release()
+        forget = curvature.forgetting(shrink)
+        sound = not step.faint and math.isfinite(sum(d.z)) and all(r.failures < 2 for r in rows)
+        kept, peak = math.inf, -math.inf
+        for i, row in enumerate(rows):
+            row.kappa, row.z = max(self._seen(i), forget * row.kappa), d.z[i] if sound else row.z
+            kept, peak = min(kept, row.kept), max(peak, row.value)
+        self._last = rows
+        self.outcome = Outcome(kept, peak, self._gamma, cut, partial(self._multipliers, rows))
+        for part in self._parts:
+            part.release()
 
     def give_up(self, step: Step) -> Block:
-        self._kappa, self._floor = self._raised, self._level
-        self._release()
-        return self._owners[self._failed.index(True)] if any(self._failed) else self._culprit()
+        failed = [block for block, row in zip(self._owners, self._rows) if not row.holds()]
+        self._last = [replace(row, value=-row.slack) for row in self._rows]
+        for part in self._parts:
+            part.release()
+        return failed[0] if failed else self._culprit()
 
     def _culprit(self) -> Block:
-        pressure = [z * (k or 1e-300) for z, k in zip(self._d.z, self._raised)]
+        pressure = [z * (row.kappa or 1e-300) for z, row in zip(self._d.z, self._rows)]
         return self._owners[pressure.index(max(pressure))]
 
-    def _release(self) -> None:
-        for part in self._parts:
-            part.gradients = part.pushes = []
-            part.base = []
+    def _per_block(self, rows: list[_Row]) -> dict[Block, list[_Row]]:
+        return {b: rows[i:j] for b, i, j in zip(self.blocks, self._starts, self._starts[1:])}
 
-    def _per_block(self, rows: list[float]) -> list[list[float]]:
-        return [rows[a:b] for a, b in zip(self._starts, self._starts[1:])]
-
-    def _reporter(self) -> Callable[[], dict[Block, Tensor]]:
-        z, device = self._z, self.slots[0].x.device
-        return lambda: {
-            block: block.multipliers(rows_tensor(rows, block.size, device))
-            for block, rows in zip(self.blocks, self._per_block(z))
+    def _multipliers(self, rows: list[_Row]) -> dict[Block, Tensor]:
+        return {
+            block: block.multipliers(rows_tensor([row.z for row in own], block.size, block.device))
+            for block, own in self._per_block(rows).items()
         }
 
     def remember(self) -> Memory:
-        named = {"z": self._z, "kappa": self._kappa, "theta0": self._theta0, "floor": self._floor}
-        split = {name: self._per_block(rows) for name, rows in named.items()}
-        return {block: {n: split[n][b] for n in split} for b, block in enumerate(self.blocks)}
-
-
-def _storable(factor: float) -> float:
-    """``factor`` within the range of float32, outside which the kernels refuse it."""
-    return max(-3e38, min(factor, 3e38))
+        memory: Memory = {
+            block: {name: [getattr(row, name) for row in own] for name in _REMEMBERED}
+            for block, own in self._per_block(self._last).items()
+        }
+        memory[self.blocks[0]]["calm"] = self._calm
+        return memory

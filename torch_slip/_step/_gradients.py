@@ -25,6 +25,8 @@ def gradient_of(slot: Slot, sparse: bool = False) -> Tensor:
     grad = slot.param.grad
     if grad is None:
         return slot.blank().zero_()
+    if type(grad) is Tensor and grad.dtype is slot.dtype and grad.layout is torch.strided:
+        return grad if grad.stride() == slot.strides else slot.conform(grad)
     if grad.layout is not torch.strided:
         if sparse and slot.in_place:
             return grad

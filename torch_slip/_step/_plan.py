@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from operator import attrgetter, is_
+
 from .._problem import Problem, components
 from ..constraints._autograd import FEW_OUTPUTS
 from ..constraints._box import Bounds
@@ -13,6 +15,7 @@ from ._base import Base
 from ._clamp import Clamp, Level
 from ._coupled import Coupled
 from ._few import Few
+from ._roster import Roster
 from ._shrink import Shrink
 from ._slot import Group, Slot
 from ._solver import Memory, Solver
@@ -60,9 +63,23 @@ class Plan:
             self.solvers.append(_solver_class(blocks, given)(blocks, own, memory))
         self.free = list(slots.values())
         self.rows = sum(solver.rows for solver in self.solvers)
+        self.surveys = bool(problem.functions) or any(type(s) is Few for s in self.solvers)
+        """Whether a step reads from the device before it writes, as well as after."""
+        self._pattern: list[object] | None = None
+
+    def roster(self, base: Base) -> Roster:
+        """Who takes part in a step with the gradients as they are now."""
+        pattern: list[object] = [param.grad is None for param in self.problem.params]
+        for group in self.groups:
+            pattern.append(float(group["weight_decay"]))
+        if pattern != self._pattern:
+            early, self._pattern = bool(self.problem.functions), None
+            self._roster = Roster(self.solvers, self.unmoved, self.free, base, early)
+            self._pattern = pattern
+        return self._roster
 
     def fits(self, problem: Problem) -> bool:
         """Whether this plan still holds for ``problem``, whose callables were just linearized."""
-        return problem is self.problem and all(
-            block.params is params for block, params in zip(problem.functions, self._supports)
-        )
+        if problem is not self.problem:
+            return False
+        return all(map(is_, map(attrgetter("params"), problem.functions), self._supports))

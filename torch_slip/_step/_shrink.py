@@ -9,32 +9,33 @@ one scalar equation for t: z·slack(t) = μ, with the true slack.
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from .._vector import largest
 from ..constraints._norms import Norms
 from ..constraints._protocol import Block
+from ._base import rate
 from ._schedule import SHARE
 from ._slot import Slot
 from ._solver import Memory, Outcome, Solver, Step, recall, rows_tensor
 
-_TINY = 1e-280
 _RETRIES = 4
+_ROUNDS = 12
 
 
-def stretch(t0: Tensor, t1: Tensor, pressure: Tensor | float, rounds: int) -> Tensor:
+def stretch(t0: Tensor, t1: Tensor, pressure: Tensor | float) -> Tensor:
     """t − 1, where (t − 1)(t − t0) = pressure·t²/(t + t1), and t0 puts the point on the boundary.
 
-    The right side varies slowly, so each round holds it fixed and solves the quadratic.
+    The right side varies slowly, so each round holds it fixed and solves the quadratic. That is
+    for a μ that the user gave. The automatic one is good only to a factor anyway, and there the
+    right side is taken as pressure/2, its value for a short step on the boundary.
     """
-    half = t0.sub(1).mul_(0.5)
-    t = t0.clamp_min(1)
-    for left in reversed(range(rounds)):
-        extra = t.square().div_(t + t1).mul_(pressure).addcmul_(half, half).sqrt_().add_(half)
-        if left:
-            t = extra + 1
+    half, t = (t0 - 1) / 2, t0.clamp_min(1)
+    for _ in range(_ROUNDS):
+        extra = (pressure * t.square() / (t + t1) + half.square()).sqrt() + half
+        t = extra + 1
     return extra
 
 
@@ -48,7 +49,16 @@ class Shrink(Solver):
         assert isinstance(blocks[0], Norms)
         self._block = block = blocks[0]
         self._centers = [block.centers[slot.param] for slot in slots] if block.centers else None
-        self._z = rows_tensor(recall(memory, block, "z"), block.size, slots[0].x.device)
+        self._stored, self._olds = [slot.x for slot in slots], [slot.old for slot in slots]
+        self._dtypes = [slot.dtype for slot in slots]
+        self._groups = list({id(slot.group): slot.group for slot in slots}.values())
+        self._indirect = [slot for slot in slots if not slot.in_place]
+        self._spares: list[Tensor] = []
+        block.keep(self._stored)
+        z = rows_tensor(recall(memory, block, "z"), block.size, slots[0].x.device)
+        self._force: tuple[Tensor, Tensor | float] = z, 2.0
+        """Two factors of 2z, which a plain step never needs to multiply."""
+        self._minus_half, self._one, self._scratch = z.new_tensor([[-0.5], [1.0], [0.0]])
         theta0 = memory.get(block, {}).get("theta0")
         self._theta0: float | None = theta0 if isinstance(theta0, float) else None
 
@@ -61,97 +71,126 @@ class Shrink(Solver):
 
     def _each(self, rows: Tensor) -> list[Tensor]:
         """``rows`` in the shape and dtype of each slot."""
-        cast = {slot.dtype for slot in self.slots}
-        shaped = {dtype: self._block.expand(rows.to(dtype)) for dtype in cast}
-        return [shaped[slot.dtype] for slot in self.slots]
+        shaped, dtypes = self._block.expand(rows), self._dtypes
+        if dtypes.count(dtypes[0]) == len(dtypes):
+            return [shaped.to(dtypes[0])] * len(dtypes)
+        return list(map(shaped.to, dtypes))
 
-    def _total(self, squares: Tensor) -> Tensor:
-        """The largest squared norm, with the frozen tensors' share."""
-        total = squares if self._frozen is None else squares + self._frozen
-        return total if len(total) == 1 else largest(total).view(1)
+    def _longest(self, norms: Tensor) -> Tensor:
+        """The largest norm, with the frozen tensors' share."""
+        if self._block.size > 1:
+            return norms.amax(0, True)
+        return norms if self._frozen is None else norms.hypot(self._frozen)
+
+    def _buffers(self) -> list[Tensor]:
+        if not self._spares:
+            self._spares = [slot.spare for slot in self.slots]
+            self._block.keep(self._stored, self._olds, self._spares)
+        return self._spares
 
     def begin(self, step: Step) -> Tensor:
         block = self._block
-        self._frozen = block.squares(block.offsets(block.constants)) if block.constants else None
-        offsets = self._offsets([slot.x for slot in self.slots])
-        self._squares = block.squares(offsets)
-        self._start = self._total(self._squares)
-        value = self._start - block.limit
-        self._first = step.first_theta(-value) if self._theta0 is None else self._theta0
-        self._fed = any(step.base.remembers(slot.group) for slot in self.slots)
-        if self._fed:
-            for slot, x, z in zip(self.slots, offsets, self._each(self._z)):
-                slot.grad = torch.addcmul(slot.grad, x, z, value=2 * slot.sign, out=slot.spare)
-        return value
+        self._frozen = block.norms(block.offsets(block.constants)) if block.constants else None
+        offsets = self._offsets(self._stored)
+        self._norms = block.norms(offsets)
+        self._start = self._longest(self._norms)
+        self._first = self._theta0
+        if self._first is None:
+            self._first = step.first_theta(block.limit - self._start.square())
+        self._fed = None
+        if any(map(step.base.remembers, self._groups)):
+            self._fed = torch.mul(*self._force)
+            for slot, x, force, out in zip(
+                self.slots, offsets, self._each(self._fed), self._buffers()
+            ):
+                slot.grad = torch.addcmul(slot.grad, x, force, value=slot.sign, out=out)
+        return self._start.add(self._one, alpha=-block.radius)
 
     def _aim(self, step: Step) -> Tensor | float:
         """The squared norm to stay below: a floor further in than the check asks for."""
-        block = self._block
-        theta0 = self._first if step.given_theta else min(self._first, SHARE * block.limit)
+        block, theta0 = self._block, self._first or 0.0
+        theta0 = theta0 if step.given_theta else min(theta0, SHARE * block.limit)
         self._theta = max(theta0 * step.theta_decay, block.least_slack)
-        aim = block.limit - self._theta - block.least_slack
+        aim: Tensor | float = block.limit - self._theta - block.least_slack
         if step.given_theta:  # A start outside N(θ) is kept.
-            aim = (self._start - block.least_slack).clamp_min(aim)  # type: ignore[assignment]
-        return aim if self._frozen is None else (aim - self._frozen).maximum(self._squares / 2)
+            aim = (self._start.square() - block.least_slack).clamp_min(aim)
+        if self._frozen is not None:
+            aim = (aim - self._frozen.square()).maximum(self._norms.square() / 2)
+        return aim
 
     def propose(self, step: Step, survey: list[float]) -> None:
         self._room = self._aim(step)
-        inverse = [step.base.inverse_scaling(s, s.spare if self._fed else None) for s in self.slots]
-        rounds = 12 if step.given_mu else 1
-        if isinstance(inverse[0], float) and len(set(inverse)) == 1:
-            self._towards_centre(1 / inverse[0], step.mu, rounds)
+        weights = set(map(step.base.uniform_scaling, self._groups))
+        weight = weights.pop()
+        if weight is None or weights:
+            self._towards_anchor(step)
         else:
-            self._towards_anchor(inverse, step.mu, rounds)
-        for slot in self.slots:
+            self._towards_centre(step, weight)
+        for slot in self._indirect:
             slot.store()
 
-    def _towards_centre(self, weight: float, mu: float, rounds: int) -> None:
-        ys = [slot.y for slot in self.slots]
-        if self._fed:
-            for y, x, z in zip(ys, self._offsets([s.old for s in self.slots]), self._each(self._z)):
-                y.addcmul_(x, z, value=2 * weight)
+    def _towards_centre(self, step: Step, weight: float) -> None:
+        ys, room = [slot.y for slot in self.slots], self._room
+        if self._fed is not None:
+            torch._foreach_addcmul_(ys, self._offsets(self._olds), self._each(self._fed), weight)
         ends = self._offsets(ys)
-        t0 = self._block.squares(ends).div_(self._room).sqrt_()
-        self._extra = stretch(t0, t0, 2 * weight * mu / self._room, rounds)
-        self._per_kappa: Tensor | float = 0.5 / weight
-        self._land(self._centers, ends)
-
-    def _towards_anchor(self, inverse: list[Tensor | float], mu: float, rounds: int) -> None:
-        block, ys = self._block, [slot.y for slot in self.slots]
-        xs = self._offsets([slot.old for slot in self.slots])
-        xs = [x.to(slot.dtype) for x, slot in zip(xs, self.slots)]
-        vs = [torch.div(x, w, out=slot.spare) for x, w, slot in zip(xs, inverse, self.slots)]
-        xv, vv = block.inner(xs, vs), block.squares(vs)
-        ratio = torch.where(vv > _TINY, xv / vv, 1 / self.rate)
-        for slot, v, z, c in zip(self.slots, vs, self._each(self._z), self._each(ratio)):
-            if self._fed:
-                slot.y.addcmul_(v, z, value=2)
-            slot.y.sub_(torch.addcmul(slot.old, v, c, value=-1, out=v))
-        anchors, ends = vs, ys
-        depth = xv * ratio
-        room = (depth - self._squares + self._room).maximum(depth / 2).clamp_min_(_TINY)
-        tilt = block.inner(self._offsets(anchors), ends).div_(room)
-        root = block.squares(ends).div_(room).addcmul_(tilt, tilt).sqrt_()
-        self._extra = stretch(root + tilt, root - tilt, 2 * mu / (ratio * room), rounds)
-        self._per_kappa = ratio / 2
-        self._land(anchors, ends)
-
-    def _land(self, anchors: list[Tensor] | None, ends: list[Tensor]) -> None:
-        scales = self._each(self._extra.add(1).reciprocal_())
-        if anchors is None:
-            torch._foreach_mul_(ends, scales)
+        norms = self._block.norms(ends)
+        if step.given_mu or isinstance(room, Tensor):
+            t0 = norms / room**0.5
+            self._extra = stretch(t0, t0, 2 * weight * step.mu / room)
         else:
-            for slot, anchor, end, scale in zip(self.slots, anchors, ends, scales):
-                torch.addcmul(anchor, end, scale, out=slot.y)
+            half = self._minus_half.add(norms, alpha=0.5 / math.sqrt(room))
+            self._scratch.fill_(math.sqrt(weight * step.mu / room))
+            self._extra = half.hypot(self._scratch).add_(half)
+        self._reach: Tensor | float = 1 / weight
+        stretches = self._each(self._extra.add(self._one))
+        if self._centers is None:
+            torch._foreach_div_(ends, stretches)
+        else:
+            for y, centre, end, t in zip(ys, self._centers, ends, stretches):
+                torch.addcdiv(centre, end, t, out=y)
 
-    def verdict(self, step: Step) -> Tensor:
-        self._now = self._block.squares(self._offsets([slot.x for slot in self.slots]))
-        extra = self._extra if len(self._extra) == 1 else largest(self._extra).view(1)
-        return torch.cat([self._start, self._total(self._now), extra])
+    def _towards_anchor(self, step: Step) -> None:
+        """The point is x + d/t + (k/t − c)v, with the base step d, c = 2/κ and k = c + 2z_prev.
+
+        In this form, the error of an inner product counts only in proportion to the step.
+        """
+        ds, vs, xs = [slot.y for slot in self.slots], self._buffers(), self._offsets(self._olds)
+        if self._indirect:
+            xs = list(map(Tensor.to, xs, self._dtypes))
+        for slot, x, v in zip(self.slots, xs, vs):
+            torch.div(x, step.base.inverse_scaling(slot, v), out=v)
+        torch._foreach_sub_(ds, self._olds)
+        xv, vv, xd, vd, dd = self._block.products(xs, vs, ds)
+        fallback = 1 / max(map(rate, self._groups))
+        c = xv.div(vv).nan_to_num_(fallback, fallback).clamp_min_(1e-150)
+        k = c if self._fed is None else c.add(self._fed)
+        depth = xv.mul_(c)
+        room = depth.addcmul(self._norms, self._norms, value=-1).add_(self._room)
+        room = room.maximum(depth.mul_(0.5))
+        tilt = xd.addcmul_(c, vd, value=-1)
+        length = dd.addcmul_(k, vd.addcmul_(k, vv, value=0.5), value=2)
+        root = length.mul_(room).addcmul_(tilt, tilt).abs_().sqrt_()
+        t0 = root.add(tilt).div_(room)
+        if step.given_mu:
+            self._extra = stretch(t0, (root - tilt) / room, 2 * step.mu / (c * room))
+        else:
+            half = self._minus_half.add(t0, alpha=0.5)
+            square = half.mul(half).addcdiv_(self._one, room.mul_(c), value=step.mu)
+            self._extra = square.sqrt_().add_(half)
+        self._reach, t = c, self._extra.add(self._one)
+        for d, old, own in zip(ds, self._olds, self._each(t)):
+            torch.addcdiv(old, d, own, out=d)
+        torch._foreach_addcmul_(ds, vs, self._each(c.addcdiv(k, t, value=-1)), -1)
+
+    def verdict(self, step: Step) -> list[Tensor]:
+        self._now = self._block.norms(self._offsets(self._stored))
+        extra = self._extra.amax(0, True) if self._block.size > 1 else self._extra
+        return [self._start, self._longest(self._now), extra]
 
     def accepts(self, step: Step, verdict: list[float]) -> bool:
         start, now, extra = verdict
-        limit = self._block.limit
+        limit, start, now = self._block.limit, start * start, now * now
         self._peak, self._kept = now - limit, min(self._theta, limit - start)
         self._finite = math.isfinite(extra + now)
         return self._finite and now <= max(limit - self._theta, start)
@@ -160,21 +199,24 @@ class Shrink(Solver):
         if attempt > _RETRIES or not self._finite:
             return False
         # Rounding took a row too far out. Rows that passed keep their step.
-        room = self._room - self._block.least_slack * (2 ** (attempt - 1) - 1)
-        scale = torch.where(self._now > self._room, (room / self._now).clamp_min(0).sqrt(), 1.0)
-        offsets = self._offsets([slot.x for slot in self.slots])
-        for slot, offset, factor in zip(self.slots, offsets, self._each(scale - 1)):
-            slot.x.copy_(torch.addcmul(slot.x, offset, factor))
+        room, now = self._room - self._block.least_slack * (2 ** (attempt - 1) - 1), self._now**2
+        scale = torch.where(now > self._room, (room / now).clamp_min(0).sqrt(), 1.0)
+        for x, offset, factor in zip(
+            self._stored, self._offsets(self._stored), self._each(scale - 1)
+        ):
+            x.copy_(torch.addcmul(x, offset, factor))
         return True
 
     def commit(self, step: Step) -> None:
-        self._theta0, block = self._first, self._block
+        self._theta0 = self._first
         if not step.faint:
-            self._z = self._extra * self._per_kappa
-        z = self._z
-        self.outcome = Outcome(
-            self._kept, self._peak, multipliers=lambda: {block: block.multipliers(z.clone())}
-        )
+            self._force = self._extra, self._reach
+        report = partial(_multipliers, self._block, self._force)
+        self.outcome = Outcome(self._kept, self._peak, 1.0, None, report)
 
     def remember(self) -> Memory:
-        return {self._block: {"z": self._z.tolist(), "theta0": self._theta0}}
+        return {self._block: {"z": (torch.mul(*self._force) / 2).tolist(), "theta0": self._theta0}}
+
+
+def _multipliers(block: Block, force: tuple[Tensor, Tensor | float]) -> dict[Block, Tensor]:
+    return {block: block.multipliers(torch.mul(*force) / 2)}

@@ -22,14 +22,12 @@ class Slot:
     single precision. ``grad`` is what the base optimizer is fed, laid out as ``y`` is.
     """
 
-    y: Tensor
-    grad: Tensor
-
     def __init__(self, param: Tensor, group: Group) -> None:
         self.param, self.group, self.x = param, group, local(param)
         self.dtype = working_dtype(param.dtype)
         self.strides = torch.empty_like(self.x, device="meta").stride()
         self.in_place = self.dtype is param.dtype and self.x.stride() == self.strides
+        self.y = self.grad = self.x
         self.updates = 0
         """How many gradients the base optimizer's moments have seen."""
 
@@ -40,6 +38,11 @@ class Slot:
     @cached_property
     def spare(self) -> Tensor:
         """A buffer for the solver."""
+        return self.blank()
+
+    @cached_property
+    def scaling(self) -> Tensor:
+        """A buffer for 1/W."""
         return self.blank()
 
     def blank(self) -> Tensor:
@@ -53,8 +56,8 @@ class Slot:
         return self.blank().copy_(tensor)
 
     def open(self) -> None:
-        """Start ``y`` at the stored point."""
-        self.y = self.x if self.in_place else self.blank().copy_(self.x)
+        """Start a stand-in for ``y`` at the stored point."""
+        self.y = self.blank().copy_(self.x)
 
     def store(self) -> None:
         """Make ``y`` the stored point."""

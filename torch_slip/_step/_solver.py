@@ -39,6 +39,12 @@ class Step:
     ranks: Ranks
     linears: Mapping[Block, Linear]
     """The Jacobian of each callable at the start."""
+    reused: Mapping[Block, Linear]
+    """Those of ``linears`` that the last step left, on the assumption that nothing has changed."""
+    ahead: dict[Block, Linear]
+    """The Jacobians at the end, which a solver may leave for the next step."""
+    clip: bool
+    """Whether gradients are cut to a size that can be squared."""
 
     def first_theta(self, slack: Tensor) -> float:
         """θ₀ for a set whose least slack at its first step is ``slack``."""
@@ -58,6 +64,10 @@ class Outcome:
     cut: Block | None = None
     """The block that cut the step to nothing, if one did."""
     multipliers: Callable[[], dict[Block, Tensor]] = dict
+
+
+class Outdated(Exception):
+    """A callable has changed since its Jacobian was taken, so the step must start again."""
 
 
 class Solver(ABC):
@@ -89,20 +99,20 @@ class Solver(ABC):
     def begin(self, step: Step) -> Tensor:
         """Add Jᵀz to the gradients. Returns numbers that are all below 0 if the start is inside."""
 
-    def stepped(self, step: Step) -> list[Slot]:
+    def stepped(self, base: Base) -> list[Slot]:
         """The slots whose ``y`` the base optimizer is to move."""
         return self.slots
 
-    def survey(self, step: Step) -> Tensor | None:
-        """After the base step: numbers that ``propose`` needs on the host, at the cost of a read."""
-        return None
+    def survey(self, step: Step) -> list[Tensor]:
+        """Use the callables' Jacobians before any point is written. Returns numbers to read."""
+        return []
 
     @abstractmethod
     def propose(self, step: Step, survey: list[float]) -> None:
         """Write a new point."""
 
     @abstractmethod
-    def verdict(self, step: Step) -> Tensor:
+    def verdict(self, step: Step) -> list[Tensor]:
         """Numbers about the stored point, for ``accepts``."""
 
     @abstractmethod
@@ -116,6 +126,10 @@ class Solver(ABC):
     @abstractmethod
     def commit(self, step: Step) -> None:
         """Keep what the accepted step taught, and set ``outcome``."""
+
+    def put_back(self) -> None:
+        """Store the start again."""
+        torch._foreach_copy_([slot.x for slot in self.slots], [slot.old for slot in self.slots])
 
     def give_up(self, step: Step) -> Block:
         """Keep what a step that was put back taught, and name the block that refused it."""
@@ -149,8 +163,8 @@ class Still(Solver):
     def propose(self, step: Step, survey: list[float]) -> None:
         """The parameters stay."""
 
-    def verdict(self, step: Step) -> Tensor:
-        return self._measure(step)
+    def verdict(self, step: Step) -> list[Tensor]:
+        return [self._measure(step)]
 
     def accepts(self, step: Step, verdict: list[float]) -> bool:
         self._peak = max(verdict[1::2])

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..errors import StallWarning
 from ._gradients import gradient_of
-from ._slot import Slot
+from ._roster import Roster
 from ._solver import Step
 
 _PATIENCE = 20
@@ -35,7 +35,7 @@ class StallWatch:
         self._warned = self._losing = False
         self._longest = 0.0
 
-    def movements(self, slots: list[Slot], step: Step) -> list[Tensor]:
+    def movements(self, roster: Roster, step: Step) -> list[Tensor]:
         """For each tensor that is watched in this step, the two arguments of ``is_lost``.
 
         Half precision is always watched. Wider dtypes seldom lose a step and cost extra passes to
@@ -43,12 +43,12 @@ class StallWatch:
         """
         if self._warned:
             return []
-        narrow = [slot for slot in slots if slot.dtype is not slot.x.dtype]
-        if narrow:
-            return [_movement(slot.y - slot.old, slot.x, slot.old) for slot in narrow]
+        if roster.narrow:
+            return [_movement(slot.y - slot.old, slot.x, slot.old) for slot in roster.narrow]
         due = step.number <= _FIRST_STEPS or (self._longest and step.number % _PERIOD == 0)
         if not (due or self._losing):
             return []
+        slots = roster.slots
         wanted = (gradient_of(slot) / step.base.inverse_scaling(slot) for slot in slots)
         return [_movement(d, slot.old - slot.sign * d, slot.old) for slot, d in zip(slots, wanted)]
 

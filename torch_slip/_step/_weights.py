@@ -42,6 +42,8 @@ class Direction:
     """J d."""
     length: list[float]
     """‖d‖² over each row's own tensors."""
+    gram: list[float]
+    """The diagonal of J W Jᵀ."""
 
     def gamma(self, kappa: list[float], room: list[float]) -> float:
         """The paper's γ: the longest fraction of the step, up to 1, that the models allow."""
@@ -53,7 +55,7 @@ def direction(
     products: list[Products], kappa: list[float], z: list[float], hessian: Matrix | None = None
 ) -> Direction:
     """The step for the multipliers ``z``. Adds the derivative of its slacks to ``hessian``."""
-    found = Direction(z, [], [0.0] * len(z), [0.0] * len(z))
+    found = Direction(z, [], [0.0] * len(z), [0.0] * len(z), [0.0] * len(z))
     for part in products:
         own, curves = [z[i] for i in part.rows], [kappa[i] for i in part.rows]
         shrink = 1 / (1 + sum(map(mul, curves, own)))
@@ -61,7 +63,8 @@ def direction(
         length = part.energy - sum(map(mul, part.slope, own)) - sum(map(mul, slopes, own))
         length, slopes = max(length, 0.0) * shrink * shrink, [a * shrink for a in slopes]
         found.shrinks.append(shrink)
-        for i, a, k, row in zip(part.rows, slopes, curves, part.gram):
+        for place, (i, a, k, row) in enumerate(zip(part.rows, slopes, curves, part.gram)):
+            found.gram[i] += row[place]
             found.slope[i] += a
             found.length[i] += length
             if hessian is not None:

@@ -184,9 +184,7 @@ class Function(Block):
                 linear = self._derivatives.of(self._output())
         if not linear.params:
             self._require_dependence()
-        if len(linear.params) != len(self.params) or any(
-            a is not b for a, b in zip(linear.params, self.params)
-        ):
+        if list(map(id, linear.params)) != list(map(id, self.params)):
             self.params, self.shards = linear.params, shards_of(linear.params, self.label)
             self.rounding = max(
                 map(rounding, [self._output_dtype, *(p.dtype for p in self.params)])

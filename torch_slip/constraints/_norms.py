@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._shards import Slices, local, own_part
-from .._vector import WIDE, dot, largest, norm_pieces, square_sum, working_dtype
+from .._vector import WIDE, dot, dot_pieces, dots, largest, norm_of, norm_pieces, working_dtype
 from ..errors import ConstraintError
 from ._arguments import (
     constant,
@@ -99,14 +99,25 @@ class Norms(Block):
     def __init__(self, label: str, tensors: list[Tensor], scope: Scope, radius: float) -> None:
         scope.require_any(tensors, label)
         super().__init__(label, tensors, scope)
-        self.limit = radius**2
+        self.radius, self.limit = radius, radius * radius
         self.least_slack = 2 * self.rounding * self.limit
         self.constants = [t for t in tensors if not scope.moves(t)]
         self.centers: dict[Tensor, Tensor] = {}
 
     @abstractmethod
+    def norms(self, tensors: Sequence[Tensor]) -> Tensor:
+        """The norm of each row."""
+
     def squares(self, tensors: Sequence[Tensor]) -> Tensor:
         """The sum of squares in each row."""
+        return self.norms(tensors).square()
+
+    @abstractmethod
+    def products(self, x: list[Tensor], v: list[Tensor], d: list[Tensor]) -> Sequence[Tensor]:
+        """x·v, v·v, x·d, v·d and d·d in each row."""
+
+    def keep(self, *buffers: list[Tensor]) -> None:
+        """Prepare for many sums over each of ``buffers``."""
 
     @abstractmethod
     def inner(self, left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
@@ -162,10 +173,7 @@ class Ball(Norms):
         centers: dict[Tensor, Tensor],
     ) -> None:
         super().__init__(label, tensors, scope, radius)
-        stored = [local(p).detach() for p in self.params]
-        whole = all(part.is_contiguous() for part in stored)
-        self._places = [part.data_ptr() for part in stored] if whole else None
-        self._pieces = norm_pieces(stored) if whole else []
+        self._kept: dict[tuple[int, ...], tuple[list[Tensor], list[Tensor]]] = {}
         for tensor, center in centers.items():
             center = own_part(center, tensor).to(tensor.device, working_dtype(tensor.dtype))
             self.centers[tensor] = center.expand_as(local(tensor))
@@ -179,10 +187,26 @@ class Ball(Norms):
                 raise ConstraintError(f"{label} has a center that is not finite. Correct it.")
             self.least_slack = min(self.least_slack + blur.item(), self.limit / 4)
 
-    def squares(self, tensors: Sequence[Tensor]) -> Tensor:
-        # Making the views costs as much as the sum on a small model, so the parameters' are kept.
-        own = [tensor.data_ptr() for tensor in tensors] == self._places
-        return self.shards.sum(square_sum(self._pieces if own else norm_pieces(tensors)))
+    def keep(self, *buffers: list[Tensor]) -> None:
+        """Making the views costs as much as a sum on a small model, so they are made once."""
+        self._kept = {
+            tuple(map(Tensor.data_ptr, tensors)): (norm_pieces(tensors), dot_pieces(tensors))
+            for tensors in ([t.detach() for t in buffer] for buffer in buffers)
+            if all(map(Tensor.is_contiguous, tensors))
+        }
+
+    def norms(self, tensors: Sequence[Tensor]) -> Tensor:
+        kept = self._kept.get(tuple(map(Tensor.data_ptr, tensors)))
+        norm = norm_of(kept[0] if kept else norm_pieces(tensors))
+        return norm if self.shards.group is None else self.shards.sum(norm.square()).sqrt()
+
+    def products(self, x: list[Tensor], v: list[Tensor], d: list[Tensor]) -> Sequence[Tensor]:
+        x, v, d = map(self._flat, (x, v, d))
+        return self.shards.sum(dots([(x, v), (v, v), (x, d), (v, d), (d, d)])).unbind()
+
+    def _flat(self, tensors: list[Tensor]) -> list[Tensor]:
+        kept = self._kept.get(tuple(map(Tensor.data_ptr, tensors)))
+        return kept[1] if kept else dot_pieces(tensors)
 
     def inner(self, left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
         return self.shards.sum(dot(left, right).view(1))
@@ -213,17 +237,24 @@ class SliceNorms(Norms):
         if self._short and tensor.dtype is torch.float32:
             self.least_slack *= max(1.0, self._slices.length / 1024)
 
-    def squares(self, tensors: Sequence[Tensor]) -> Tensor:
-        x = tensors[0].to(working_dtype(tensors[0].dtype))
-        if self._short and x.is_contiguous():
-            return self._slices.collect(torch.linalg.vector_norm(x.flatten(1), 2, 1).square())
-        return self._slices.sum(x * x)
+    def norms(self, tensors: Sequence[Tensor]) -> Tensor:
+        x = tensors[0] if tensors[0].itemsize >= 4 else tensors[0].float()
+        if not (self._short and x.is_contiguous()):
+            return self._slices.sum(x * x).sqrt_()
+        norms = torch.linalg.vector_norm(x.flatten(1), 2, 1)
+        return norms.to(WIDE) if self.shards.group is None else self._slices.collect(norms)
+
+    def products(self, x: list[Tensor], v: list[Tensor], d: list[Tensor]) -> Sequence[Tensor]:
+        tensors = x + v + d
+        if self.shards.group or not (self._short and all(map(Tensor.is_contiguous, tensors))):
+            return [self.inner(*pair) for pair in [(x, v), (v, v), (x, d), (v, d), (d, d)]]
+        rows = [tensor.view(self.size, 1, self._slices.length) for tensor in tensors]
+        (x_, v_, d_), (vt, dt) = rows, (rows[1].mT, rows[2].mT)
+        terms = [x_.bmm(vt), v_.bmm(vt), x_.bmm(dt), v_.bmm(dt), d_.bmm(dt)]
+        return torch.cat(terms).view(5, self.size).to(WIDE).unbind()
 
     def inner(self, left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
-        a, b = left[0], right[0]
-        if self._short and a.dtype is b.dtype and a.is_contiguous() and b.is_contiguous():
-            return self._slices.collect(a.flatten(1)[:, None].bmm(b.flatten(1)[:, None].mT))
-        return self._slices.sum(a * b)
+        return self._slices.sum(left[0] * right[0])
 
     def expand(self, rows: Tensor) -> Tensor:
         return self._slices.expand(rows)
