@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._shards import is_distributed, shards_of
+from .._shards import is_distributed, refuse_gathered_copies, shards_of
 from .._vector import WIDE, largest, rounding
 from ..errors import ConstraintError
 from ._arguments import Bound, interval, require_broadcast, stamp_of
@@ -146,6 +146,8 @@ class Function(Block):
             raise ConstraintError(
                 f"{self.label} returned an empty tensor. Return at least one row."
             )
+        if self._scope.ranks.sharded:
+            refuse_gathered_copies(output, self._scope.params, self.label)
         return output
 
     def _output(self) -> Tensor:
