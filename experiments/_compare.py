@@ -6,11 +6,13 @@ import json
 import math
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import torch
 from _common import (
     InputError,
     output_dir,
@@ -86,6 +88,17 @@ def _is_rate(value: Any) -> bool:
     return type(value) in (int, float) and 0 < value < math.inf
 
 
+@contextmanager
+def _subnormals_flushed() -> Iterator[None]:
+    """Idle weights and moments decay to subnormal numbers, on which a CPU is many times slower."""
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
+
+
+@_subnormals_flushed()
 def compare(make_task: Callable[[int], Task], settings: Comparison) -> None:
     """Run what the settings ask for, print its table, and write the results to ``out``."""
     output_dir(settings.out)
