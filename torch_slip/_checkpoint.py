@@ -13,7 +13,9 @@ from typing import Any
 
 from torch import Tensor
 
+from ._problem import Problem
 from ._shards import local
+from .constraints._norms import Ball
 from .errors import CheckpointError
 
 FORMAT_VERSION = 1
@@ -80,6 +82,20 @@ def require_same_parameters(state_dict: dict[str, Any], groups: list[dict[str, A
             f"The checkpoint is for other parameters: {reason}. Build the optimizer on the same "
             "model, with the same groups in the same order."
         )
+
+
+def recentred(problem: Problem) -> str | None:
+    """Words for a ball centred on the very weights from which a run resumes, if there is one."""
+    for block in problem.blocks:
+        if not (isinstance(block, Ball) and block.centers and block.params):
+            continue
+        if problem.ranks.read(block.value() + block.limit) == [0]:
+            return (
+                f"The run resumes exactly at the center of {block.label}, so the center has "
+                "probably moved to the loaded weights, or no weights were loaded. To keep the "
+                "first center, copy it before loading the weights, and pass the copy as center=."
+            )
+    return None
 
 
 def require_same_method(saved: str, own: str) -> None:

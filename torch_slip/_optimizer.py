@@ -208,6 +208,9 @@ class Constrained(torch.optim.Optimizer):
         with watching_modules(lambda module: ran.update({id(module): module})):
             problem = Problem(params, constraints, self._ranks(), movable)
         checkpoint.require_same_constraints(self._saved_outline(), _outline(problem))
+        # After one step of a warm-up, the weights may rightly still be at the centre.
+        if self._saved and self.info.step > 1 and (notice := checkpoint.recentred(problem)):
+            warnings.warn(notice, stacklevel=_caller_level())
         self._saved, self._resting = [], [m for m in ran.values() if not m.training]
         return problem
 

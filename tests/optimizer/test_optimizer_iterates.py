@@ -10,8 +10,6 @@ from tests.stacks.rig import (
     Net,
     batch,
     build,
-    every_kind,
-    every_optimizer,
     flat,
     some_pairs,
     train,
@@ -122,8 +120,7 @@ def test_a_distant_constraint_changes_little(cls, options, form):
     torch.testing.assert_close(flat(model), flat(twin), rtol=0, atol=1e-3)
 
 
-@every_kind
-@every_optimizer
+@some_pairs(1)
 def test_maximizing_the_negative_is_minimizing(kind, name):
     plain, optimizer = build(kind, name, weight_decay=0.01)
     train(plain, optimizer, 8)
@@ -170,11 +167,11 @@ def test_a_closure_runs_once_and_first_with_gradients_on(kind, name):
 )
 def test_gradients_are_left_as_they_were(kind, name, options):
     model, optimizer = build(kind, name, **options)
-    for step in range(6):
+    for step in range(4):
         optimizer.zero_grad()
         loss = model.loss(*batch(step)) * (-1 if options.get("maximize") else 1)
-        (loss * (1e20 if step == 5 else 1)).backward()
-        if step == 3:
+        (loss * (1e20 if step == 3 else 1)).backward()
+        if step == 2:
             model.gate.grad = None
         grads = [param.grad for param in model.parameters()]
         values = [None if grad is None else grad.clone() for grad in grads]

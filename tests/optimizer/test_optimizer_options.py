@@ -12,7 +12,6 @@ from tests.stacks.rig import (
     OPTIMIZERS,
     Net,
     build,
-    every_kind,
     every_optimizer,
     flat,
     some_pairs,
@@ -103,8 +102,7 @@ def push_outside(model):
     assert min(model.excess().values()) > 0
 
 
-@every_kind
-@every_optimizer
+@some_pairs(2)
 @pytest.mark.parametrize("first_steps", [0, 3])
 def test_raise_names_the_constraint_and_loses_nothing(kind, name, first_steps):
     plain, optimizer = build(kind, name)

@@ -112,16 +112,16 @@ def test_a_language_model_with_tied_weights_and_a_constraint_on_its_output(tmp_p
             """The loss on token 11, which the training text never has, may hardly rise."""
             mode = model.training
             try:
-                return -model.eval()(TOKENS[:2]).logits.log_softmax(-1)[..., 11].mean() - 2.56
+                return -model.eval()(TOKENS[:2]).logits.log_softmax(-1)[..., 11].mean() - 2.52
             finally:
                 model.train(mode)
 
         def check(model=model, start=start, peaks=peaks, forgetting=forgetting):
-            peaks.append([(flat(model) - start).double().norm().item() - 0.5, forgetting().item()])
+            peaks.append([(flat(model) - start).double().norm().item() - 0.15, forgetting().item()])
             assert max(peaks[-1]) < 0
 
-        ball = L2Ball(model.parameters(), 0.5, center=model.parameters())
-        optimizer = SLIPAdam(model.parameters(), [ball, forgetting], 0.02, on_infeasible="raise")
+        ball = L2Ball(model.parameters(), 0.15, center=model.parameters())
+        optimizer = SLIPAdam(model.parameters(), [ball, forgetting], 0.003, on_infeasible="raise")
         if checkpointing:
             model.gradient_checkpointing_enable()
         fit(tmp_path, model, data, check, {}, resume, optimizers=(optimizer, None))

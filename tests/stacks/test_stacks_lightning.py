@@ -1,5 +1,7 @@
 """Lightning's Trainer: fit, checkpoint and resume."""
 
+import warnings
+
 import pytest
 import torch
 
@@ -84,6 +86,26 @@ def test_a_resumed_fit_equals_the_plain_loop(tmp_path, kind, name):
 def test_precision_accumulation_and_clipping(tmp_path, kind, name, precision):
     options = {"precision": precision, "accumulate_grad_batches": 2, "gradient_clip_val": 1.0}
     assert_resumes(tmp_path, kind, name, **options)
+
+
+def test_a_centre_taken_too_late_is_reported_and_one_from_init_is_kept(tmp_path):
+    class Anchored(Task):
+        def __init__(self, early):
+            super().__init__("none", "adam")
+            self.center = [p.detach().clone() for p in self.parameters()] if early else None
+
+        def configure_optimizers(self):
+            ball = L2Ball(self.parameters(), 0.3, center=self.center or self.parameters())
+            return optimizer_for(self.net, "adam", constraints=[ball])
+
+    fit(Anchored(early=False), 1).save_checkpoint(tmp_path / "last.ckpt")
+    with pytest.warns(UserWarning, match=r"exactly at the center of constraint 0 \(L2Ball\)"):
+        fit(Anchored(early=False), 2, tmp_path / "last.ckpt")
+    task = Anchored(early=True)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "The run resumes")
+        fit(task, 2, tmp_path / "last.ckpt")
+    assert 0.29 < (flat(task) - flat(Net("none"))).double().norm() < 0.3
 
 
 @pytest.mark.parametrize(("kind", "name"), [("ball", "adam"), ("callable", "momentum")])

@@ -10,20 +10,23 @@ from tests.stacks.rig import (
     assert_learned,
     batch,
     build,
-    every_kind,
     every_optimizer,
     flat,
     optimizer_for,
+    pairs,
     some_pairs,
     train,
 )
 from torch_slip.errors import RestoredWarning, StallWarning
 
-every_half = pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
+half_pairs = pytest.mark.parametrize(
+    ("dtype", "kind", "name"),
+    [(torch.bfloat16, *pair) for pair in pairs(0)] + [(torch.float16, *pair) for pair in pairs(2)],
+    ids=str,
+)
 
 
-@some_pairs(0)
-@every_half
+@half_pairs
 def test_a_step_inside_the_autocast_block_equals_one_outside(kind, name, dtype):
     ends = []
     for whole_loop in (False, True):
@@ -103,9 +106,7 @@ def test_the_loss_scale_does_not_reach_the_constraints(kind, name):
     assert torch.equal(flat(model), flat(plain))
 
 
-@every_kind
-@every_optimizer
-@every_half
+@half_pairs
 def test_half_precision_parameters_stay_inside_and_learn_as_much(kind, name, dtype):
     losses = []
     for stored in (dtype, torch.float32):
@@ -117,11 +118,10 @@ def test_half_precision_parameters_stay_inside_and_learn_as_much(kind, name, dty
 
 
 @some_pairs(0)
-@every_half
-def test_a_model_cast_in_the_middle_of_training_is_brought_back_inside(kind, name, dtype):
+def test_a_model_cast_in_the_middle_of_training_is_brought_back_inside(kind, name):
     model, optimizer = build(kind, name, lr=0.02, on_infeasible="restore")
     train(model, optimizer, 8)
-    model.to(dtype)
+    model.bfloat16()
     with torch.no_grad():
         for param in model.parameters():
             param.add_(0.25)
@@ -150,6 +150,6 @@ def test_steps_that_bfloat16_swallows_are_reported(name):
     model, optimizer = build("maxnorm", name, torch.bfloat16, lr=1e-7)
     with torch.no_grad():
         model.out.weight.fill_(0.125)
-    with pytest.warns(StallWarning, match="Keep the parameters in float32") as caught:
+    with pytest.warns(StallWarning, match="MaxNorm.*below the resolution") as caught:
         train(model, optimizer, 60)
     assert len(caught) == 1

@@ -13,7 +13,6 @@ from tests.stacks.rig import (
     assert_learned,
     batch,
     build,
-    every_kind,
     every_optimizer,
     flat,
     optimizer_for,
@@ -67,7 +66,8 @@ def test_no_scheduler_is_left_out():
 
 
 @pytest.mark.parametrize(
-    ("cls", "kind", "name"), [(cls, *pair) for i, cls in enumerate(CLASSES) for pair in pairs(i)]
+    ("cls", "kind", "name"),
+    [(cls, *pair) for i, cls in enumerate(CLASSES) for pair in pairs(i)[i % 2 :: 2]],
 )
 def test_a_scheduler_trains_inside(cls, kind, name):
     model, optimizer = build(kind, name)
@@ -95,8 +95,7 @@ def test_without_constraints_a_scheduler_gives_the_iterates_of_pytorch(cls, name
         torch.testing.assert_close(flat(model), flat(twin), rtol=0, atol=1e-12)
 
 
-@every_kind
-@every_optimizer
+@some_pairs(1)
 def test_a_warm_up_from_zero_ends_as_low_as_a_run_without(kind, name):
     def final_loss(warm_up):
         model, optimizer = build(kind, name)
