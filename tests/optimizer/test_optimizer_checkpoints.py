@@ -114,6 +114,11 @@ def test_groups_options_and_a_given_barrier_resume_bit_for_bit(kind, name):
     assert_resumes(make, stops=(4,), steps=6)
 
 
+@every_optimizer
+def test_a_run_that_reuses_the_gradient_of_its_last_check_resumes_bit_for_bit(name):
+    assert_resumes(lambda seed: build("callable", name, seed=seed), stops=(15, 24), steps=36)
+
+
 def test_a_callable_with_hundreds_of_rows_resumes_bit_for_bit():
     def make(seed):
         model = Net("none", seed)

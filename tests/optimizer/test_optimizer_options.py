@@ -14,6 +14,7 @@ from tests.stacks.rig import (
     build,
     every_optimizer,
     flat,
+    pairs,
     some_pairs,
     train,
 )
@@ -95,15 +96,18 @@ def test_construction_neither_moves_nor_evaluates(cls):
 
 
 def push_outside(model):
-    with torch.no_grad():
-        model.out.weight.add_(0.3)
-        model.out.bias.add_(0.6)
-        model.gate.add_(0.01)
+    """Through ``.data``, so that no version counter gives the edit away."""
+    model.out.weight.data.add_(0.3)
+    model.out.bias.data.add_(0.6)
+    model.gate.data.add_(0.01)
     assert min(model.excess().values()) > 0
 
 
-@some_pairs(2)
-@pytest.mark.parametrize("first_steps", [0, 3])
+@pytest.mark.parametrize(
+    ("kind", "name", "first_steps"),
+    [(*pair, steps) for steps in (0, 2) for pair in pairs(steps)]
+    + [("callable", name, 24) for name in OPTIMIZERS],
+)
 def test_raise_names_the_constraint_and_loses_nothing(kind, name, first_steps):
     plain, optimizer = build(kind, name)
     train(plain, optimizer, first_steps + 3)

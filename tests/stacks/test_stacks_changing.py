@@ -70,6 +70,23 @@ def test_a_limit_that_tightens_at_every_step_and_then_loosens(one_warning, form,
 
 
 @every_optimizer
+@pytest.mark.parametrize("limit", [0.0, 0.5])
+def test_a_callable_that_changes_after_many_steps_without_change(name, limit):
+    model, limits = Net("none"), [0.25]
+    constraints = [lambda: model(INPUTS).mean() - limits[-1]]
+    optimizer = optimizer_for(model, name, constraints=constraints, on_infeasible="restore")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for step in range(50):
+            limits.append(0.25 if step < 25 else limit)
+            train(model, optimizer, 1, start=step)
+            assert model(INPUTS).mean() < limits[-1]
+    assert [warning.category for warning in caught] == [RestoredWarning] * (limit < 0.25)
+    assert model(INPUTS).mean() > limit - 0.02
+    assert optimizer.state[model.gate]["step"] == 50 * (name != "sgd")
+
+
+@every_optimizer
 @pytest.mark.parametrize("how", ["in place", "new lambda"])
 def test_fresh_reference_rows_at_every_step(one_warning, name, how):
     model, rows, random = Net("box"), INPUTS[:8].clone(), torch.Generator().manual_seed(0)

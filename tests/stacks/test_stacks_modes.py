@@ -58,13 +58,13 @@ def mean_in_evaluation_mode(model):
 
 
 @pytest.mark.parametrize("layer", LAYERS)
-@pytest.mark.parametrize("first_steps", [0, 2], ids=["at once", "after steps in evaluation mode"])
-@pytest.mark.parametrize("form", ["scalar", "rows", "between"])
+@pytest.mark.parametrize("first_steps", [0, 20], ids=["at once", "after steps in evaluation mode"])
+@pytest.mark.parametrize("form", ["scalar", "vector", "between"])
 def test_training_mode_is_refused_and_changes_nothing(layer, first_steps, form):
     model = network(LAYERS[layer][0]).eval()
     constraint = {
         "scalar": lambda: model(INPUTS).mean() - 50,
-        "rows": lambda: model(INPUTS[:4]) - 50,
+        "vector": lambda: model(INPUTS).mean(0) - 50,
         "between": Between(lambda: model(INPUTS).mean(), -50, 50),
     }[form]
     optimizer = optimizer_for(model, "adam", constraints=[constraint])
