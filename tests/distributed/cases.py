@@ -61,7 +61,7 @@ LOW = torch.linspace(-0.4, -0.1, 20, dtype=torch.float64).view(5, 4)
 FIXED = torch.tensor([0.125, -0.25, -0.25, -0.25, -0.25], dtype=torch.float64)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Case:
     """``build`` gives constraints on the parameters. On whole float64 copies of them, ``below``
     gives what must be below 0, and ``zero`` what must vanish."""

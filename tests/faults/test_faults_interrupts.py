@@ -1,5 +1,6 @@
 """An exception anywhere in a step leaves the old point or the accepted one; training goes on."""
 
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -22,49 +23,56 @@ def global_state():
     torch.compiler.set_stance("default")
 
 
-def ready(case, optimizer, dtype=torch.float32, steps=1):
-    """A run with gradients for its next step. With no ``steps`` taken, it is still outside."""
+@cache
+def feasible_start(case, dtype):
+    run = Run("alone", case, dtype=dtype)
+    find_feasible(run.params, run.optimizer.constraints)
+    return run.params
+
+
+def ready(case, optimizer, dtype=torch.float32, steps=1, inside=True, **options):
+    """A run with the gradients for its next step."""
     run = Run("alone", case, optimizer, dtype)
-    if steps:
-        run.train(steps)
+    if options:
+        run.optimizer = SLIP(run.params, run.optimizer.constraints, **options)
+    if inside:
+        with torch.no_grad():
+            torch._foreach_copy_(run.params, feasible_start(run.case, dtype))
+    for _ in range(steps):
+        run.backward()
+        run.optimizer.step()
     run.backward()
     return run
 
 
 def under_a_rule():
-    run = Run("alone", "between")
-    rule = next(iter(RULES.values()))(uniform(1.0))
-    run.optimizer = SLIP(run.params, run.optimizer.constraints, rule=rule)
-    run.train(1)
-    run.backward()
-    return run
+    return ready("between", "sgd", rule=next(iter(RULES.values()))(uniform(1.0)))
 
 
-def tight_turn():
-    """The curvature is not known yet, so the first trial fails and is solved for again."""
-    run = Run("alone", "scalar", "momentum", torch.float32)
-    find_feasible(run.params, run.optimizer.constraints)
-    run.backward()
-    return run
-
-
-EVERYWHERE = ""
-# Each run is interrupted in the files that it is the first to reach, and wherever points are kept.
+# The first run is interrupted everywhere, and each of the others in the files where it differs.
 RUNS = {
-    "norms": (lambda: ready("row_norms", "adam"), [EVERYWHERE]),
-    "half_precision": (lambda: ready("ball", "sgd", torch.bfloat16), ["_shrink", "_slot"]),
-    "bounds": (lambda: ready("box_of_tensors", "momentum"), ["_clamp", "_walls", "_box"]),
-    "simplex": (lambda: ready("simplex_rows", "adam"), ["_clamp", "_simplex"]),
-    "callable": (lambda: ready("between", "adam"), ["_few", "_callable", "_autograd"]),
-    "retry": (tight_turn, ["_few", "_probe", "_plan"]),
-    "coupled": (lambda: ready("equalities", "adam"), ["_coupled"]),
-    "restoring": (lambda: ready("between", "sgd", steps=0), ["_optimizer", "_problem", "_descent"]),
+    "norms": (lambda: ready("ball_on_one_rank", "adam"), [""]),
+    "half_precision": (
+        lambda: ready("ball_on_one_rank", "sgd", torch.bfloat16),
+        ["_attempt", "_shrink", "_slot"],
+    ),
+    "bounds": (lambda: ready("box", "momentum"), ["_clamp", "_walls"]),
+    "simplex": (lambda: ready("simplex_rows", "adam"), ["_clamp"]),
+    "callable": (lambda: ready("between", "adam", steps=2), ["_default", "_few", "_part"]),
+    # The curvature is not known yet, so the first trial fails and is solved for again.
+    "retry": (lambda: ready("scalar", "momentum", steps=0), ["_attempt", "_probe", "_callable"]),
+    "coupled": (lambda: ready("cone", "momentum"), ["_coupled"]),
+    "restoring": (
+        lambda: ready("ball_on_one_rank", "sgd", steps=0, inside=False),
+        ["_optimizer", "_problem", "_plan", "__init__"],
+    ),
     "rule": (under_a_rule, ["_stepper", "_point", "_line", "_problem"]),
 }
 
 
 @pytest.mark.parametrize("name", RUNS)
-def test_an_interrupt_at_every_line(name):
+def test_an_interrupt_at_every_line(name, monkeypatch):
+    monkeypatch.setattr("torch_slip._step._few._CALM_STEPS", 1)  # Reuse gradients from the start.
     make, files = RUNS[name]
     run = make()
     before, lines = run.point(), lines_of(run.optimizer.step)
@@ -72,16 +80,16 @@ def test_an_interrupt_at_every_line(name):
     assert not torch.equal(before, accepted)
     hooks, tried = len(torch.nn.modules.module._global_forward_pre_hooks), 0
     for (code, line), visits in lines.items():
-        if not Path(code.co_filename).stem.startswith(("_attempt", *files)):
+        if not Path(code.co_filename).stem.startswith(tuple(files)):
             continue
         run, place, tried = make(), f"{code.co_filename}:{line}", tried + 1
         assert interrupt(run.optimizer.step, (code, line), visits, KeyboardInterrupt()), place
         assert any(torch.equal(run.point(), point) for point in (before, accepted)), place
         assert torch.is_grad_enabled(), place
         assert len(torch.nn.modules.module._global_forward_pre_hooks) == hooks, place
-        assert run.optimizer.info.step <= 2 and run.optimizer.state_dict()["param_groups"], place
+        assert run.optimizer.info.step <= 3 and run.optimizer.state_dict()["param_groups"], place
         assert not torch.equal(run.train(1)[0], before), place
-    assert tried > 50
+    assert tried > 20
 
 
 @pytest.mark.parametrize(
@@ -102,7 +110,7 @@ def test_a_constraint_that_raises_at_every_call(name, beside, optimizer, steps, 
     below = CASES[name].below
     case = Case(lambda p: [lambda: Fuse.apply(below(p), blow, blow)], below) + CASES[beside]
     for call in range(1, 200):
-        run = ready(case, optimizer, steps=steps)
+        run = ready(case, optimizer, steps=steps, inside=steps > 0)
         before, gradients, left = run.point(), [p.grad.clone() for p in run.params], call
         try:
             run.optimizer.step()

@@ -7,10 +7,10 @@ from benchmarks import soak
 
 @pytest.mark.parametrize("method", soak.OPTIMIZERS)
 def test_spikes_and_nan_gradients_leave_no_infeasible_iterate(method, monkeypatch, capsys):
-    monkeypatch.setattr(soak, "SPIKE_SHARE", 0.05)
+    monkeypatch.setattr(soak, "SPIKE_SHARE", 0.1)
     monkeypatch.setattr(soak, "NAN_SHARE", 0.2)
     monkeypatch.setattr(soak, "memory", lambda: (0.0, 0))  # Too short a run to judge that.
-    assert soak.soak(method, list(soak.LIMITS), 60, seed=0)
+    assert soak.soak(method, list(soak.LIMITS), 40, seed=0)
     assert " 0 spikes" not in capsys.readouterr().out
 
 

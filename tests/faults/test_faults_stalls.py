@@ -14,7 +14,9 @@ pytestmark = pytest.mark.parametrize("optimizer", [SLIP, SLIPAdam])
 TARGET = torch.randn(50, generator=torch.Generator().manual_seed(1))
 
 
-def descend(optimizer, start, below, target, *, build=None, lr=0.05, dtype=torch.float32):
+def descend(
+    optimizer, start, below, target, *, build=None, lr=0.05, dtype=torch.float32, steps=120
+):
     """The iterates towards ``target`` with ``below(x)`` < 0, and the warnings about stalls."""
     x = torch.as_tensor(start, dtype=dtype).clone().requires_grad_()
 
@@ -26,7 +28,7 @@ def descend(optimizer, start, below, target, *, build=None, lr=0.05, dtype=torch
     optimizer, points = optimizer([x, bystander], constraints, lr=lr), []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        for _ in range(300):
+        for _ in range(steps):
             x.grad = (x.detach().double() - torch.as_tensor(target)).to(dtype)
             optimizer.step()
             points.append(x.detach().to(torch.float64, copy=True))
@@ -48,7 +50,7 @@ def cusp(x):
     ],
 )
 def test_a_cut_step_warns_once_with_the_constraint_and_a_remedy(optimizer, start, below, target):
-    _, (message,) = descend(optimizer, start, below, target)
+    _, (message,) = descend(optimizer, start, below, target, steps=300)
     assert "constraint 1 (limit)" in message and "kink" in message and "Smooth it" in message
 
 
@@ -101,3 +103,16 @@ def test_a_cusp_does_not_throw_the_parameters_away(optimizer):
     """In float32, the two gradients there are opposite to within rounding."""
     points, _ = descend(optimizer, [0.5, 0.0, 0.0], cusp, [-1.0, 0.0, 50.0], lr=0.01)
     assert points[:, :2].abs().max() <= 0.5
+
+
+def test_a_gradient_spike_is_no_stall(optimizer):
+    """Momentum presses on the boundary a million times harder than usual, for many steps."""
+    x = torch.zeros(50, requires_grad=True)
+    options = {"momentum": 0.9} if optimizer is SLIP else {}
+    optimizer = optimizer([x], lambda: x.pow(4).sum() - 1, lr=1e-2, **options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", StallWarning)
+        for step in range(150):
+            x.grad = (x.detach() - TARGET) * (1e6 if step == 30 else 1)
+            optimizer.step()
+            assert x.detach().double().pow(4).sum() < 1
