@@ -96,7 +96,8 @@ def assert_inside(name, x):
     point = x.detach().double().numpy().ravel()
     rounding = 64 * torch.finfo(x.dtype).eps * max(1, np.abs(point).max())
     for part in parts_of(name):
-        assert (np.abs(part.equal[0] @ point - part.equal[1]) <= rounding).all()
+        matrix, side = part.equal
+        assert (np.abs(matrix @ point - side) <= rounding * np.linalg.norm(matrix, axis=1)).all()
         assert (part.below[0] @ point < part.below[1]).all()
         assert all(np.linalg.norm(m @ point - c) < r for m, c, r in part.balls)
 

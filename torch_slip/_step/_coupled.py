@@ -146,18 +146,22 @@ class Coupled(Solver):
             slack = slack - jacobian.join(
                 [0 * f.value if f.excess is None else f.excess for f in jacobian.linears]
             )
-        room = (slack - self._theta - level).clamp_min_(0)
+        allowed = (slack - self._kept).clamp_min_(0)
+        self._allowed = allowed - allowed.minimum(level) / 2  # Rounding needs room too.
+        berth = level
+        if step.given_theta is None:
+            berth = torch.where(equality, level, level.add(self._theta, alpha=curvature.BERTH))
+        room = (slack - self._theta - berth).clamp_min_(0)
+        tolerance = berth.minimum(allowed).maximum(level) / 4
         if self._attempt:
             room = room - level * (2**self._failures - 2).clamp(
                 0, curvature.inward(curvature.SOLVES)
             )
-        allowed = (slack - self._kept).clamp_min_(0)
-        self._allowed = allowed - allowed.minimum(level) / 2  # Rounding needs room too.
         # The equalities ask for no change here, which never contradicts itself. Drift comes later.
         room = room.masked_fill(equality, 0)
         mu = (1e-15 * self._energy).clamp_min(max(step.mu, 1e-100))
         problem = Subproblem(
-            operator, self._target, self._weights, room, mu, level / 4, self._energy, self._bounds
+            operator, self._target, self._weights, room, mu, tolerance, self._energy, self._bounds
         )
         if self._careful:
             self._solution = problem.solve(start, step.ranks.read, step.given_mu)
@@ -257,7 +261,7 @@ class Coupled(Solver):
         self._budget.follow(newton, products)
         self._warm, self._theta0 = True, self._first
         if self._has_equalities:
-            self._floor = self._next_floor.maximum(self._now.abs())
+            self._floor = self._next_floor.maximum(self._now.abs() / 2)
         if self._learns:
             forget = curvature.forgetting(1 / (1 + pressure))
             self._kappa = self._seen().maximum(forget * self._raised)

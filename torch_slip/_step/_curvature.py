@@ -6,6 +6,9 @@
 SAFETY = 1.2
 """The models use this multiple of κ."""
 
+BERTH = 0.5
+"""A solve aims this share of an automatic θ inside N(θ), so that small errors fail no trial."""
+
 LEAP = 1e3
 """One trial may show a rise of at most this many times the row's room and first-order change.
 An exponential wall or a NaN would otherwise set a κ that takes hundreds of steps to forget."""

@@ -123,10 +123,11 @@ class Few(Solver):
 
     def _write(self, step: Step, attempt: int) -> None:
         kappa, room, allowed, noise = [], [], [], []
+        margin = 1 if step.given_theta else 1 + curvature.BERTH
         for row in self._rows:
             kappa.append(curvature.SAFETY * self._rate * row.kappa)
             inward = row.floor * curvature.inward(row.failures)
-            room.append(max(row.slack - row.theta - row.floor, 0.0) - inward)
+            room.append(max(row.slack - margin * row.theta - row.floor, 0.0) - inward)
             spare = row.slack - row.kept
             allowed.append(spare - min(spare, row.floor) / 2)  # Rounding needs room too.
             noise.append(row.floor)

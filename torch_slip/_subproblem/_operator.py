@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._jacobian import Jacobian
-from .._shards import Shards, fixed_noise
+from .._shards import Shards
 from .._vector import Vector, dot
 from ..constraints._dense import MatrixLinear
 from ..constraints._protocol import Linear
@@ -187,7 +187,6 @@ class _ProductGram(Gram):
     def __init__(self, operator: Operator, weights: Vector, step: Vector) -> None:
         self._operator, self._weights, self._step = operator, weights, step
         jacobian = operator.jacobian
-        self._exact = all(linear.exact for linear in jacobian.linears)
         self.diagonal = jacobian.join(
             [
                 linear.gram_diagonal_at([weights[t] for t in places], [step[t] for t in places])
@@ -206,11 +205,6 @@ class _ProductGram(Gram):
             return operator.jvp_at(step, pulled).addcmul_(shift, rows)
 
         scale = self.diagonal + shift
-        if not self._exact:
-            # A product with random signs corrects the estimate, exactly so for disjoint rows.
-            root = scale.sqrt()
-            probes = [apply(fixed_noise(scale, seed).sign() / root) for seed in (2, 3)]
-            scale = (torch.hypot(*probes) * root * 0.5**0.5).clamp(scale / 30, scale * 30)
         return lambda rows: _conjugate_gradients(apply, rows, scale, tolerance, effort)
 
 
@@ -220,7 +214,7 @@ def _conjugate_gradients(
     """Solve apply(x) = rhs. Without ``effort.read``, it idles once done and never asks the host."""
     solution, residual, search = torch.zeros_like(rhs), rhs, rhs / scale
     size = residual.dot(search)
-    goal, needed = 1e-10 * size, torch.zeros_like(size)
+    goal, needed = 1e-6 * size, torch.zeros_like(size)
     for _ in range(min(effort.limit, 2 * len(rhs))):
         busy = (size > goal) & (residual.abs() > tolerance).any()
         if effort.read and not effort.read(busy):

@@ -65,8 +65,8 @@ def constant(value: Any, name: str, owner: str) -> Tensor:
     """A number, a nested list, an array or a tensor, as a tensor outside autograd."""
     try:
         if not hasattr(value, "dtype"):
-            return torch.tensor(value, dtype=WIDE)
-        tensor = torch.as_tensor(value).detach()
+            return torch.tensor(value, dtype=WIDE, device="cpu")
+        tensor = value.detach() if torch.is_tensor(value) else torch.as_tensor(value, device="cpu")
     except (TypeError, ValueError, RuntimeError) as error:
         raise ConstraintError(
             f"{owner} needs {name} as numbers or a tensor, but got {type(value).__name__}."

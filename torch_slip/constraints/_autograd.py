@@ -25,14 +25,13 @@ from ._protocol import Linear, Scope
 FEW_OUTPUTS = 8
 _MOST_DENSE_OUTPUTS = 256
 _MOST_DENSE_ENTRIES = 1 << 20
-_PROBES = 6
 
 
 class Sides:
     """The rows that bounds make of an output f: lower − f, then f − upper, where finite."""
 
     def __init__(self, output: Tensor, bounds: tuple[Tensor, Tensor] | None) -> None:
-        self.shape, self.outputs = output.shape, output.numel()
+        self.shape, self.outputs, self.device = output.shape, output.numel(), output.device
         self.size, self.plain = self.outputs, bounds is None
         self.width: Tensor | None = None
         self.offset_size: Tensor | float = 0.0
@@ -112,6 +111,12 @@ class Derivatives:
             return GradientLinear(self.params, value, self.shards, gradients, self.sides.pairs)
         columns = [self.sides.forward(stack.reshape(count, -1).to(WIDE)) for stack in stacks]
         return MatrixLinear(self.params, value, self.shards, columns)
+
+    @cached_property
+    def phases(self) -> tuple[Tensor, Tensor]:
+        """A fixed point on the unit circle for each output."""
+        angles = 100 * fixed_noise(torch.empty(self.sides.outputs, device=self.sides.device), 1)
+        return angles.cos(), angles.sin()
 
     def _products(self, value: Tensor, flat: Tensor, seed: Tensor) -> Linear | None:
         """The Jacobian as products, unless the backward pass cannot be differentiated again."""
@@ -202,41 +207,54 @@ class _ProductLinear(Linear):
         backward = partial(torch.autograd.grad, *arguments, **options)
         return self._owner.ranks.together(backward, self._owner.label)
 
-    def jvp(self, direction: Sequence[Tensor]) -> Tensor:
+    def _push(self, direction: Sequence[Tensor]) -> Tensor:
+        """The change of each output along ``direction``."""
         pairs = [
             (pulled, distributed_like(part.to(param.dtype), param))
             for pulled, part, param in zip(self._pulled, direction, self.params)
             if pulled.requires_grad
         ]
         if not pairs:
-            return torch.zeros_like(self.value)
+            return torch.zeros_like(self._flat, dtype=WIDE)
         outputs, seeds = zip(*pairs)
         (change,) = self._owner.averaged(list(self._grad(outputs, self._seed, seeds)))
-        return self._owner.sides.forward(change.to(WIDE))
+        return change.to(WIDE)
+
+    def _pull(self, seed: Tensor) -> list[Tensor]:
+        """The transpose of ``_push``."""
+        found = self._grad(self._flat, self.params, seed.to(self._flat.dtype))
+        parts = self._owner.averaged(list(map(dense_part, found, self.params)))
+        return [part.to(WIDE) for part in parts]
+
+    def jvp(self, direction: Sequence[Tensor]) -> Tensor:
+        return self._owner.sides.forward(self._push(direction))
 
     def vjp(self, rows: Tensor) -> list[Tensor]:
-        seed = self._owner.sides.backward(rows).to(self._flat.dtype)
-        found = map(dense_part, self._grad(self._flat, self.params, seed), self.params)
-        return [part.to(WIDE) for part in self._owner.averaged(list(found))]
+        return self._pull(self._owner.sides.backward(rows))
 
     def gram_diagonal(self, weights: Sequence[Tensor]) -> Tensor:
-        roots = [w.sqrt() for w in weights]
-        samples = [self.jvp([r * n for r, n in zip(roots, noise)]) for noise in self._noise]
-        return torch.stack(samples).square().mean(0)
+        """The modulus of the matrix times random phases: exact where rows share no element."""
+        lengths, parts = self._lengths, []
+        for phase in self._owner.phases:
+            pulled = self._pull(torch.where(lengths > 0, phase / lengths, 0.0))
+            parts.append(self._push([part * w for part, w in zip(pulled, weights)]))
+        return self._owner.sides.forward(torch.hypot(*parts) * lengths).abs()
 
     @cached_property
-    def _noise(self) -> list[list[Tensor]]:
-        return [
-            [fixed_noise(p, 1000 * k + t) for t, p in enumerate(self.params)]
-            for k in range(_PROBES)
-        ]
+    def _lengths(self) -> Tensor:
+        """The rough length of each output's gradient, so that long ones do not swamp the rest."""
+        return torch.hypot(*(self._push(self._noise(seed)) for seed in (1, 2)))
+
+    def _noise(self, seed: int) -> list[Tensor]:
+        return [fixed_noise(p, 1000 * seed + t) for t, p in enumerate(self.params)]
 
     def is_consistent(self) -> bool:
         """Whether ``jvp`` is the transpose of ``vjp``; a custom backward pass may not be."""
-        pushed = self.jvp(self._noise[0])
+        noise = self._noise(0)
+        pushed = self.jvp(noise)
         rows = fixed_noise(self.value, 1)
         pulled = self.vjp(rows)
-        forward, backward = pushed.dot(rows), self.shards.sum(dot(pulled, self._noise[0]))
+        forward, backward = pushed.dot(rows), self.shards.sum(dot(pulled, noise))
         size = self.shards.sum(dot(pulled, pulled)).sqrt()
         tolerance = max(1e-4, *(16 * rounding(t.dtype) for t in [self._flat, *self.params]))
         return not (forward - backward).abs() > tolerance * size

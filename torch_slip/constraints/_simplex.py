@@ -30,7 +30,7 @@ class Simplex(Constraint):
 
     def bind(self, label: str, scope: Scope) -> list[Block]:
         scope.require_any([self._tensor], label)
-        zero, infinity = torch.tensor([0.0, math.inf], dtype=WIDE)
+        zero, infinity = torch.tensor([0.0, math.inf], dtype=WIDE, device="cpu")
         positive = Bounds(label, self._tensor, scope, zero, infinity)
         return [positive, UnitSums(label, positive, scope, self._dim)]
 
