@@ -1,0 +1,8 @@
+import os
+
+import torch
+
+# The problems are small and the tests run side by side, so more threads would only wait for each
+# other. The variable reaches the processes that tests start.
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)

@@ -1,0 +1,62 @@
+"""The examples in the manual and the docstrings run, and the links lead somewhere."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import torch_slip
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXTRAS = ("lightning", "transformers", "accelerate")
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES[1:] if examples(p)], ids=lambda page: page.name)
+def test_examples(page, tmp_path):
+    script = "\n".join(examples(page))
+    for extra in EXTRAS:
+        if re.search(f"(import|from) {extra}", script):
+            pytest.importorskip(extra)
+    (tmp_path / "page.py").write_text(f"import sys; sys.path[0] = {str(ROOT)!r}\n{script}", "utf-8")
+    done = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    return {re.sub(r"[^\w\- ]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    prose = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.S)
+    for link in re.findall(r"\]\((?!http)([^)]+)\)", prose):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        assert target.exists() and (not anchor or anchor in anchors(target)), link
+
+
+def test_docstrings():
+    names = [module.name for module in pkgutil.walk_packages(torch_slip.__path__, "torch_slip.")]
+    results = [
+        doctest.testmod(importlib.import_module(n), extraglobs={"torch": torch}) for n in names
+    ]
+    assert sum(r.attempted for r in results) > 10 and not any(r.failed for r in results)
+
+
+@pytest.mark.parametrize("module", ["", ".constraints", ".rules", ".datasets", ".errors"])
+def test_the_reference_lists_every_public_name(module):
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    names = importlib.import_module(f"torch_slip{module}").__all__
+    assert [name for name in names if f"`{name}`" not in reference] == []
