@@ -16,6 +16,7 @@ from torch import Tensor
 
 from . import _checkpoint as checkpoint
 from ._feasibility import restore
+from ._hooks import hooked_on_demand
 from ._hyperparameters import check_group, check_options, check_rate
 from ._info import Info
 from ._modes import plainly
@@ -40,6 +41,8 @@ class Constrained(torch.optim.Optimizer):
     _base_class: type[Base]
     _base_keys: tuple[str, ...]
     """Keys that tell a param group of the base optimizer from one of any other."""
+
+    profile_hook_step = staticmethod(hooked_on_demand)  # type: ignore[assignment]
 
     def __init__(
         self,
@@ -81,7 +84,8 @@ class Constrained(torch.optim.Optimizer):
         self._warned = getattr(self, "_warned", False)
 
     def _make_stepper(self) -> Stepper:
-        return DefaultStep(self._base, self._options["mu"], self._options["theta"])
+        wary = self._options["on_infeasible"] == "raise"
+        return DefaultStep(self._base, self._options["mu"], self._options["theta"], wary)
 
     def _method(self) -> str:
         """The name under which checkpoints are written."""

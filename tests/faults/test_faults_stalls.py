@@ -105,11 +105,8 @@ def test_a_cusp_does_not_throw_the_parameters_away(optimizer):
     assert points[:, :2].abs().max() <= 0.5
 
 
-def test_a_gradient_spike_is_no_stall(optimizer, request):
+def test_a_gradient_spike_is_no_stall(optimizer):
     """Momentum presses on the boundary a million times harder than usual, for many steps."""
-    if optimizer is SLIP:
-        reason = "the learned curvature stays far too high until the spike has left the momentum"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=StallWarning))
     x = torch.zeros(50, requires_grad=True)
     options = {"momentum": 0.9} if optimizer is SLIP else {}
     optimizer = optimizer([x], lambda: x.pow(4).sum() - 1, lr=1e-2, **options)

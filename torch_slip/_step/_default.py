@@ -32,10 +32,13 @@ _outcome, _cut = attrgetter("outcome"), attrgetter("cut")
 
 
 class DefaultStep:
-    """The ``Stepper`` of ``SLIP`` and ``SLIPAdam`` when no rule is given."""
+    """The ``Stepper`` of ``SLIP`` and ``SLIPAdam`` when no rule is given.
 
-    def __init__(self, base: Base, mu: float | None, theta: float | None) -> None:
-        self._base, self._given = base, (mu, theta)
+    With ``wary``, every step evaluates the callables at its start, to find every start outside.
+    """
+
+    def __init__(self, base: Base, mu: float | None, theta: float | None, wary: bool) -> None:
+        self._base, self._given, self._wary = base, (mu, theta), wary
         self._watch = StallWatch()
         self.load({})
 
@@ -89,7 +92,8 @@ class DefaultStep:
         top, number, samples = max(map(rate, groups)), schedule.steps + 1, schedule.samples
         given = schedule.theta0, schedule.mu1 is not None
         decay, faint = schedule.theta_decay(), schedule.is_faint(top)
-        step = Step(number, 0.0, decay, *given, faint, base, ranks, linears, reused, {}, clip)
+        ahead: dict[Block, Linear] | None = None if self._wary or ranks.group else {}
+        step = Step(number, 0.0, decay, *given, faint, base, ranks, linears, reused, ahead, clip)
         attempt = Attempt(plan, step)
         try:
             sample = self._sample(attempt.roster.slots, top) if schedule.wants_sample else []

@@ -75,6 +75,7 @@ class Few(Solver):
             for b in blocks
             for numbers in zip(*(recall(memory, b, name) or [0.0] * b.size for name in _REMEMBERED))
         ]
+        self._usual = 0.0
         self._calm: int = memory.get(blocks[0], {}).get("calm", 0)
         """For how many steps each has started at the values at which the one before ended."""
 
@@ -138,9 +139,9 @@ class Few(Solver):
             part.write(self._gamma * shrink, self._d.z)
 
     def verdict(self, step: Step) -> list[Tensor]:
-        ahead, values = self._calm >= _CALM_STEPS and step.ranks.group is None, []
+        values = []
         for block in self.blocks:
-            if ahead and block in step.linears:
+            if step.ahead is not None and self._calm >= _CALM_STEPS and block in step.linears:
                 step.ahead[block] = block.linearize()
                 values.append(step.ahead[block].value)
             else:
@@ -179,7 +180,7 @@ class Few(Solver):
 
     def commit(self, step: Step) -> None:
         d, rows, shrink = self._d, self._rows, min(self._d.shrinks)
-        cut = self._culprit() if self._gamma * shrink < curvature.CUT else None
+        cut = self._culprit() if self._share_left(shrink) < curvature.CUT else None
         forget = curvature.forgetting(shrink)
         sound = not step.faint and math.isfinite(sum(d.z)) and all(r.failures < 2 for r in rows)
         kept, peak = math.inf, -math.inf
@@ -190,6 +191,12 @@ class Few(Solver):
         self.outcome = Outcome(kept, peak, self._gamma, cut, partial(self._multipliers, rows))
         for part in self._parts:
             part.release()
+
+    def _share_left(self, shrink: float) -> float:
+        """How much of the step was taken. A gradient spike counts as a step of the usual size."""
+        energy = sum(part.energy for part in self._products)
+        self._usual = min(energy, 1.05 * self._usual or energy)
+        return self._gamma * shrink * (math.sqrt(energy / self._usual) if energy else 1.0)
 
     def give_up(self, step: Step) -> Block:
         failed = [block for block, row in zip(self._owners, self._rows) if not row.holds()]

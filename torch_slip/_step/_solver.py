@@ -41,8 +41,8 @@ class Step:
     """The Jacobian of each callable at the start."""
     reused: Mapping[Block, Linear]
     """Those of ``linears`` that the last step left, on the assumption that nothing has changed."""
-    ahead: dict[Block, Linear]
-    """The Jacobians at the end, which a solver may leave for the next step."""
+    ahead: dict[Block, Linear] | None
+    """Where a solver may leave Jacobians at the end for the next step; None if it may not."""
     clip: bool
     """Whether gradients are cut to a size that can be squared."""
 

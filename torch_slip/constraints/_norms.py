@@ -241,8 +241,8 @@ class SliceNorms(Norms):
         x = tensors[0] if tensors[0].itemsize >= 4 else tensors[0].float()
         if not (self._short and x.is_contiguous()):
             return self._slices.sum(x * x).sqrt_()
-        norms = torch.linalg.vector_norm(x.flatten(1), 2, 1)
-        return norms.to(WIDE) if self.shards.group is None else self._slices.collect(norms)
+        norms = torch.linalg.vector_norm(x.flatten(1), 2, 1).to(WIDE)
+        return norms if self.shards.group is None else self._slices.collect(norms**2).sqrt_()
 
     def products(self, x: list[Tensor], v: list[Tensor], d: list[Tensor]) -> Sequence[Tensor]:
         tensors = x + v + d
