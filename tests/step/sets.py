@@ -39,6 +39,7 @@ class Part:
     equal: tuple = (np.zeros((0, N)), np.zeros(0))
     below: tuple = (np.zeros((0, N)), np.zeros(0))
     balls: list = field(default_factory=list)
+    holds: object = None  # For a callable that cancels: it is promised as it evaluates itself.
 
 
 def _rows(radius):
@@ -66,6 +67,7 @@ PARTS = {
     "between": Part(
         lambda x: Between(lambda: x.sum(), -0.25, 0.25),
         below=(np.array([[-1.0], [1.0]]) * np.ones(N), np.full(2, 0.25)),
+        holds=lambda x: x.sum().abs() < 0.25,
     ),
 }
 MIXES = [
@@ -98,7 +100,7 @@ def assert_inside(name, x):
     for part in parts_of(name):
         matrix, side = part.equal
         assert (np.abs(matrix @ point - side) <= rounding * np.linalg.norm(matrix, axis=1)).all()
-        assert (part.below[0] @ point < part.below[1]).all()
+        assert part.holds(x) if part.holds else (part.below[0] @ point < part.below[1]).all()
         assert all(np.linalg.norm(m @ point - c) < r for m, c, r in part.balls)
 
 
