@@ -22,7 +22,7 @@ from ._base import Operation
 from ._gradients import ceiling, excess_size, gradient_of, require_finite_gradients
 from ._plan import Plan
 from ._roster import Batch
-from ._solver import Solver, Step, Still
+from ._solver import Outdated, Solver, Step, Still
 from ._stall import StallWatch
 
 
@@ -199,7 +199,8 @@ class Attempt:
                     self._roll_back()
                     self.refusals.append(solver.blocks[0])
                     self.solvers, self._freed = [Still(self.plan.problem.blocks)], True
-                    self._check_again()
+                    if self._check_again() and step.reused:  # The start was only assumed inside.
+                        raise Outdated
                     return
                 if not solver.retry(step, attempts[solver]):
                     solver.put_back()
