@@ -22,9 +22,9 @@ def plainly(action: Callable[[], T]) -> T:
     recording = torch.is_grad_enabled()
     try:
         result = _without_modes(action)
-        torch.set_grad_enabled(recording)
+        torch._C._set_grad_enabled(recording)
     except BaseException:  # Not finally: an interrupt there would leave the gradients off.
-        torch.set_grad_enabled(recording)
+        torch._C._set_grad_enabled(recording)
         raise
     return result
 
@@ -32,7 +32,7 @@ def plainly(action: Callable[[], T]) -> T:
 def _without_modes(action: Callable[[], T]) -> T:
     try:
         if not (torch._C._is_any_autocast_enabled() or torch.is_inference_mode_enabled()):
-            torch.set_grad_enabled(False)
+            torch._C._set_grad_enabled(False)
             return action()
         with ExitStack() as stack:
             stack.enter_context(torch.inference_mode(False))

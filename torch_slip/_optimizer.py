@@ -7,7 +7,7 @@ import math
 import sys
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -20,7 +20,7 @@ from ._hooks import hooked_on_demand
 from ._hyperparameters import check_group, check_options, check_rate
 from ._info import Info
 from ._modes import plainly
-from ._problem import Constraints, Problem, constraint_list, kind_of, rollback
+from ._problem import Constraints, Problem, constraint_list, kind_of
 from ._ranks import Ranks, check_across_ranks
 from ._shards import local
 from ._step import Base, DefaultStep, Slot, rate
@@ -132,8 +132,13 @@ class Constrained(torch.optim.Optimizer):
                         self._base.prepare(Slot(param, group))
                 return
         problem = self._bound()
-        with ExitStack() as undo:
-            self._advance(problem, lambda: self._restore(problem, undo))
+        start: dict[Tensor, Tensor] = {}
+        try:
+            self._advance(problem, partial(self._restore, problem, start))
+        except BaseException:
+            if start:
+                torch._foreach_copy_(list(map(local, start)), list(start.values()))
+            raise
 
     def _advance(self, problem: Problem, restore: Callable[[], None]) -> None:
         self._stepper.step(problem, self.param_groups, restore)
@@ -167,19 +172,17 @@ class Constrained(torch.optim.Optimizer):
 
     def _bound(self) -> Problem:
         """The constraints on the parameters, bound again if either has changed."""
-        signature: list[Any] = [
-            (id(c), c.stamp() if isinstance(c, Constraint) else None) for c in self.constraints
-        ]
+        signature: list[Any] = []
+        for c in self.constraints:
+            signature += id(c), c.stamp() if isinstance(c, Constraint) else None
         ranks = self._ranks() if self._problem is None else self._problem.ranks
         for group in self.param_groups:
             lr = group["lr"]
             if not (isinstance(lr, float) and 0 <= lr < math.inf):
                 check_rate(group)
-            signature.append((id(group), rate(group) > 0, self._base.remembers(group)))
-            signature += [
-                (id(local(p)), p.requires_grad, p.dtype, p.device, p.shape, p.stride())
-                for p in group["params"]
-            ]
+            signature += id(group), rate(group) > 0, self._base.remembers(group)
+            for p in group["params"]:
+                signature += id(local(p)), p.requires_grad, p.dtype, p.device, p.shape, p.stride()
         woken = self._resting and any(module.training for module in self._resting)
         stale = signature != self._signature or bool(woken)
         if ranks.group is not None:
@@ -218,8 +221,8 @@ class Constrained(torch.optim.Optimizer):
         self._saved, self._resting = [], [m for m in ran.values() if not m.training]
         return problem
 
-    def _restore(self, problem: Problem, undo: ExitStack) -> None:
-        """Move the parameters inside, and have ``undo`` put them back if the step then fails."""
+    def _restore(self, problem: Problem, start: dict[Tensor, Tensor]) -> None:
+        """Move the parameters inside, with a copy left in ``start`` in case the step then fails."""
         violated, found = problem.violated(), ""
         if not self._warned:  # Under fresh batches, this runs at every other step.
             for block in problem.functions:
@@ -231,7 +234,7 @@ class Constrained(torch.optim.Optimizer):
                 'equality at 0. Call find_feasible first, or pass on_infeasible="restore".'
             )
         trainable = [p for p in problem.params if p.requires_grad]
-        undo.enter_context(rollback(trainable))
+        start.update({p: local(p).clone() for p in trainable if p not in start})
         try:
             distance = restore(problem, violated=violated)
         except InfeasibleError:

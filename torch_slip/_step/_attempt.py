@@ -28,15 +28,21 @@ from ._stall import StallWatch
 
 def read_together(groups: Sequence[Sequence[Tensor]], ranks: Ranks) -> list[list[float]]:
     """The numbers in each group of flat tensors, agreed by all ranks, in one trip to the host."""
-    tensors, spans, end = [], [], 0
+    tensors: list[Tensor] = []
+    spans, end = [], 0
     for group in groups:
-        start = end
-        for tensor in group:
-            tensors.append(tensor if tensor.device == ranks.device else tensor.to(ranks.device))
-            end += tensor.numel()
+        start, end = end, end + sum(map(Tensor.numel, group))
         spans.append(slice(start, end))
-    numbers = ranks.read(torch.cat(tensors)) if tensors else []
+        tensors += group
+    numbers = ranks.read(_join(tensors, ranks.device)) if tensors else []
     return list(map(numbers.__getitem__, spans))
+
+
+def _join(tensors: list[Tensor], device: torch.device) -> Tensor:
+    for tensor in tensors:
+        if tensor.device != device:
+            return torch.cat([tensor.to(device) for tensor in tensors])
+    return tensors[0] if len(tensors) == 1 else torch.cat(tensors)
 
 
 def _all_negative(numbers: list[float]) -> bool:
@@ -117,7 +123,7 @@ class Attempt:
         if failed and roster.unchecked:
             require_finite_gradients(self.plan.groups, ranks)
             excess = excess_size([slot.grad for slot in roster.unchecked], ranks.device)
-            if not step.clip and ranks.read(excess)[0] >= 0:
+            if not step.clip and max(ranks.read(excess)) >= 0:
                 return self._abort(alarmed=False)
         if prints:
             _require_same_on_all_ranks(prints)
@@ -139,7 +145,7 @@ class Attempt:
         """Run the base optimizer. An alarm on the device keeps a bad start out of its moments."""
         if starts and self.roster.guarded:
             ranks = self.step.ranks
-            worst = torch.cat([start.to(ranks.device) for start in starts]).amax()
+            worst = _join(starts, ranks.device).amax()
             self._alarm = ranks.max(worst).lt(0).logical_not_().float()
         for slot in self.roster.indirect:
             slot.open()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -35,11 +36,13 @@ def gradient_of(slot: Slot, sparse: bool = False) -> Tensor:
 
 
 def excess_size(tensors: Sequence[Tensor], device: torch.device) -> Tensor:
-    """One number: below 0 if all ``tensors`` are finite and within their ``ceiling``."""
-    dense = [t._values() if t.is_sparse else t for t in tensors]
+    """A number for each of ``tensors``: below 0 if it is finite and within the ``ceiling``."""
+    dense, limit, apart = [], math.inf, False
+    for tensor in tensors:
+        dense.append(tensor._values() if tensor.is_sparse else tensor)
+        limit, apart = min(limit, ceiling(tensor.dtype)), apart or tensor.device != device
     norms = torch._foreach_norm(dense)
-    sizes = torch.stack([n if n.device == device else n.to(device) for n in norms])
-    return sizes.amax(0, True) - ceiling(min((t.dtype for t in dense), key=lambda d: d.itemsize))
+    return torch.stack([norm.to(device) for norm in norms] if apart else norms).sub_(limit)
 
 
 def require_finite_gradients(groups: list[dict[str, Any]], ranks: Ranks) -> None:
