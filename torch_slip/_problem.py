@@ -31,6 +31,8 @@ def constraint_list(constraints: Constraints) -> list[AnyConstraint]:
             f"constraints is the number {constraints}. The second argument is the list of "
             f"constraints: pass the learning rate as lr={constraints}."
         )
+    if isinstance(constraints, Mapping):
+        raise ConstraintError("constraints is a dict. Pass list(constraints.values()).")
     single = isinstance(constraints, Tensor) or not isinstance(constraints, Iterable)
     found: list[Any] = [constraints] if single else list(constraints)  # type: ignore[arg-type]
     for index, constraint in enumerate(found):
@@ -93,11 +95,11 @@ class Problem:
             ranks.require_same(facts)
         scope = Scope(params, self.movable, self.ranks)
         self._sets = [c if isinstance(c, Constraint) else Negative(c) for c in constraints]
-        self.groups = [
-            bound.bind(label_of(index, constraint), scope)
-            for index, (bound, constraint) in enumerate(zip(self._sets, constraints))
-        ]
+        self.groups: list[list[Block]] = []
         """The blocks of each constraint."""
+        for index, (bound, constraint) in enumerate(zip(self._sets, constraints)):
+            scope.require_constant(bound.limits(), label := label_of(index, constraint))
+            self.groups.append(bound.bind(label, scope))
         self.blocks = [block for group in self.groups for block in group]
         self.functions = [block for block in self.blocks if isinstance(block, Function)]
 

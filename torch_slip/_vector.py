@@ -31,6 +31,11 @@ def rounding(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).eps * (4.0 if dtype.itemsize >= 4 else 0.5)
 
 
+def least_positive(dtype: torch.dtype) -> float:
+    """The least number above 0 that survives a CPU which flushes subnormal float32 numbers."""
+    return 2.0**-24 if dtype is torch.float16 else torch.finfo(dtype).tiny
+
+
 def norm_pieces(tensors: Iterable[Tensor]) -> list[Tensor]:
     """The elements of ``tensors`` as matrices with short rows; views, where the layout allows."""
     pieces = []

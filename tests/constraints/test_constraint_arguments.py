@@ -44,7 +44,8 @@ def pushed(constraint, shape=(2, 3), kind=SLIP, steps=3):
         (lambda x: Box(x, math.nan), "NaN"),
         (lambda x: Box(x, torch.zeros(4)), "broadcast"),
         (lambda x: Box(x, 1, 1 + 1e-12), "no torch.float32 number"),
-        (lambda x: Simplex([x, x]), "a parameter tensor"),
+        (lambda x: Simplex([x, x]), "needs a tensor"),
+        (lambda x: Box(x, upper=x), "trained parameter as its limit"),
         (SecondOrderCone, "vector"),
         (lambda x: LinearInequality(x, torch.ones(2, 5), 1), r"needs \(rows, 6\)"),
         (lambda x: LinearInequality(x, torch.ones(2, 6), [1, 2, 3]), "broadcast"),
@@ -106,3 +107,44 @@ def test_sparse_matrices_mean_the_same_as_dense_ones(layout):
     x, _ = pushed(lambda x: LinearInequality(x, sparse, 1))
     assert (dense @ x.flatten() < 1).all()
     torch.testing.assert_close(x, pushed(lambda x: LinearInequality(x, dense, 1))[0])
+
+
+@pytest.mark.parametrize("make", [torch.ones, lambda n: torch.ones(n).numpy(), lambda n: [1.0] * n])
+@pytest.mark.parametrize(
+    "constraint",
+    [
+        lambda x, limit: Box(x, upper=limit),
+        lambda x, limit: Between(x.clone, upper=limit),
+        lambda x, limit: LinearInequality(x, torch.eye(2), limit),
+    ],
+)
+def test_a_limit_that_is_edited_in_place(constraint, make):
+    limit = make(2)
+    x, optimizer = pushed(lambda x: constraint(x, limit), (2,))
+    limit[0] = 0.25
+    optimizer.step()
+    assert 0.24 < x[0] < 0.25 and 0.99 < x[1] < 1
+
+
+def test_a_centre_that_is_moved():
+    x, optimizer = pushed(lambda x: L2Ball(x, 1))
+    optimizer.constraints[0].center = torch.full((3,), -2.0)
+    optimizer.step()
+    assert 0.99 < (x + 2).norm() < 1
+
+
+def test_a_callable_that_takes_gradients_of_its_inputs():
+    def slopes(w):
+        inputs = torch.linspace(-1, 1, 3, requires_grad=True)
+        return torch.autograd.grad((w * inputs).tanh().sum(), inputs, create_graph=True)[0]
+
+    x, _ = pushed(lambda w: lambda: slopes(w) - 0.5, ())
+    assert 0.49 < slopes(x).max() < 0.5
+
+
+def test_a_long_simplex_in_float16():
+    x = torch.nn.Parameter(torch.full((50_000,), 2e-5, dtype=torch.float16))
+    optimizer = SLIP([x], [Simplex(x)], lr=1.0)
+    x.grad = -torch.arange(len(x)).lt(2).half()
+    optimizer.step()
+    assert x.min() > 0 and x[:2].min() > 0.49 and abs(x.double().sum() - 1) < 2e-3

@@ -137,3 +137,13 @@ def test_an_odd_first_step_does_not_fix_mu(first):
         return optimizer.info.mu
 
     assert final_mu(first) == pytest.approx(final_mu(None), rel=0.01)
+
+
+def test_a_start_far_away_leaves_no_bias():
+    x = torch.nn.Parameter(torch.tensor([1000.0]))
+
+    def check():
+        assert x > 0
+
+    train(SLIP([x], [lambda: -x], lr=0.2), lambda: (x - 1).square().sum(), 150, check)
+    assert x.item() == pytest.approx(1, abs=1e-3)

@@ -138,7 +138,8 @@ def _failure(problem: Problem, violated: list[Block]) -> InfeasibleError:
         f"No feasible point was found: the search ended with {problem.describe(violated)}, "
         f"where each must be below 0, or an equality at 0. {_others(problem, violated)}"
         "The set may be empty or have no interior: loosen a limit, write an equality as "
-        "LinearEquality, or start from a feasible point. The parameters are as they were."
+        "LinearEquality, or drop a relu, which is never below 0. Or a gradient may vanish here, "
+        "as in a saturated sigmoid: start nearer. The parameters are as they were."
     )
 
 

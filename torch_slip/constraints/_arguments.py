@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import pickle
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -20,8 +21,8 @@ def one_tensor(tensor: Any, owner: str) -> Tensor:
     """``tensor``, if it is a real floating-point tensor."""
     if not isinstance(tensor, Tensor):
         raise ConstraintError(
-            f"{owner} needs a parameter tensor, but got {type(tensor).__name__}. "
-            "Pass a tensor such as layer.weight."
+            f"{owner} needs a tensor, but got {type(tensor).__name__}. "
+            "Pass one such as layer.weight."
         )
     if not tensor.is_floating_point():
         raise ConstraintError(f"{owner} needs real floating-point tensors, not {tensor.dtype}.")
@@ -47,7 +48,9 @@ def positive(number: Any, name: str, owner: str) -> float:
     except (TypeError, ValueError, RuntimeError):
         value = math.nan
     if not 0 < value < math.inf:
-        raise ConstraintError(f"{owner} needs a finite {name} above 0, but got {number!r}.")
+        raise ConstraintError(
+            f"{owner} needs one finite number above 0 as {name}, but got {number!r}."
+        )
     return value
 
 
@@ -120,7 +123,11 @@ class _Identity:
     """Compares by identity and version, and keeps the object alive so that its id is not reused."""
 
     def __init__(self, value: Any) -> None:
-        self.value, self.version = value, getattr(value, "_version", None)
+        self.value = value
+        if isinstance(value, Tensor):
+            self.version: Any = None if value.is_inference() else value._version
+        else:  # Lists and NumPy's or SciPy's arrays count no edits, so their content stands in.
+            self.version = value.tobytes() if hasattr(value, "tobytes") else pickle.dumps(value)
 
     def __eq__(self, other: Any) -> bool:
         same = isinstance(other, _Identity) and other.value is self.value

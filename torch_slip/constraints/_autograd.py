@@ -136,9 +136,16 @@ class Derivatives:
         def run() -> list[Tensor | None]:
             if not (output.requires_grad and self._movable):
                 return [None] * len(self._movable)
-            found = torch.autograd.grad(
-                output, self._movable, seed, retain_graph=retain, allow_unused=True
-            )
+            try:
+                found = torch.autograd.grad(
+                    output, self._movable, seed, retain_graph=retain, allow_unused=True
+                )
+            except RuntimeError as error:
+                error.add_note(
+                    f"Raised by the backward pass of {self.label}. It must compute its value from "
+                    "the parameters on every call, and not from a tensor computed earlier."
+                )
+                raise
             return [None if g is None else dense_part(g, p) for g, p in zip(found, self._movable)]
 
         return self.ranks.together(run, self.label)

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._shards import local, own_part
-from .._vector import WIDE, largest, working_dtype
+from .._vector import WIDE, largest, least_positive, working_dtype
 from ..errors import ConstraintError
-from ._arguments import Bound, interval, require_broadcast, stamp_of, tensor_list
+from ._arguments import Bound, interval, require_broadcast, tensor_list
 from ._protocol import Block, Constraint, Linear, Scope
 
 
@@ -41,8 +42,8 @@ class Box(Constraint):
             require_broadcast(upper, tensor.shape, "an upper bound", label)
         return lower, upper
 
-    def stamp(self) -> Hashable:
-        return stamp_of(self.lower, self.upper)
+    def limits(self) -> list[Any]:
+        return [self.lower, self.upper]
 
     def bind(self, label: str, scope: Scope) -> list[Block]:
         scope.require_any(self._tensors, label)
@@ -154,10 +155,10 @@ class Bounds(Block):
 
 
 def _first_inside(bound: Tensor, dtype: torch.dtype, inward: float, fixed: Tensor | None) -> Tensor:
-    """The first normal number of ``dtype`` past both ``bound`` and its rounded value."""
+    """The first usable number of ``dtype`` past both ``bound`` and its rounded value."""
     rounded = bound.to(dtype)
     inside = torch.nextafter(rounded, torch.full_like(rounded, inward))
-    tiny = torch.finfo(dtype).tiny
+    tiny = least_positive(dtype)
     inside = inside.masked_fill(inside.abs() < tiny, math.copysign(tiny, inward))
     inside = torch.where(bound.isinf(), rounded, inside)
     return inside if fixed is None else torch.where(fixed, rounded, inside)

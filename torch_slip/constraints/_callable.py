@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 from .._shards import is_distributed, refuse_gathered_copies, shards_of
 from .._vector import WIDE, largest, rounding
 from ..errors import ConstraintError
-from ._arguments import Bound, interval, require_broadcast, stamp_of
+from ._arguments import Bound, interval, require_broadcast
 from ._autograd import Derivatives, Sides
 from ._probe import eagerly, refusing_stateful_modules
 from ._protocol import Block, Constraint, Linear, Scope
@@ -42,8 +42,8 @@ class Between(Constraint):
             )
         return lower, upper
 
-    def stamp(self) -> Hashable:
-        return stamp_of(self.lower, self.upper)
+    def limits(self) -> list[Any]:
+        return [self.lower, self.upper]
 
     def bind(self, label: str, scope: Scope) -> list[Block]:
         return [Function(label, self._fn, scope, self._bounds(label))]
@@ -63,8 +63,8 @@ def require_plain_callable(fn: Any, label: str) -> None:
     """Refuse anything that cannot be called without arguments."""
     if not callable(fn):
         raise ConstraintError(
-            f"{label} is a {type(fn).__name__}, but must be a callable or a built-in constraint. "
-            "Wrap the expression so that it can be evaluated again: lambda: w.square().sum() - 1."
+            f"{label} is a {type(fn).__name__}, but must be a callable. Wrap the expression so "
+            "that it can be evaluated again: lambda: w.square().sum() - 1."
         )
     try:
         signature = inspect.signature(fn.forward if isinstance(fn, torch.nn.Module) else fn)
@@ -105,8 +105,8 @@ class Function(Block):
 
     def probe(self) -> Tensor:
         """The output, after making sure that it is finite and depends on the parameters alone."""
-        with eagerly(), refusing_stateful_modules(self.label), torch.no_grad():
-            first, second = self._output().clone(), self._output()
+        with eagerly(), refusing_stateful_modules(self.label), torch.enable_grad():
+            first, second = self._output().detach().clone(), self._output().detach()
         if not first.isfinite().all():
             raise ConstraintError(
                 f"{self.label} is not finite at the current parameters: it returns "
@@ -174,7 +174,7 @@ class Function(Block):
         return output - own + high
 
     def value(self) -> Tensor:
-        with torch.no_grad():
+        with torch.enable_grad():  # The callable may take gradients itself, of its inputs say.
             return self._sides.value(self._output())
 
     def linearize(self) -> Linear:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 from .._shards import local, own_part
 from .._vector import WIDE, rounding
 from ..errors import ConstraintError, InfeasibleError
-from ._arguments import constant, require_broadcast, stamp_of, tensor_list
+from ._arguments import constant, require_broadcast, tensor_list
 from ._dense import MatrixLinear
 from ._protocol import Block, Constraint, Linear, Scope
 
@@ -28,8 +28,8 @@ class _LinearConstraint(Constraint):
         self.A, self.b = A, b
         self._system(name)
 
-    def stamp(self) -> Hashable:
-        return stamp_of(self.A, self.b)
+    def limits(self) -> list[Any]:
+        return [self.A, self.b]
 
     def _system(self, label: str) -> tuple[Tensor, Tensor, float]:
         """A and b in float64 on the parameters' device, and the rounding that they came with."""

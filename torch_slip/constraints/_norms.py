@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,7 +18,6 @@ from ._arguments import (
     one_tensor,
     positive,
     require_broadcast,
-    stamp_of,
     tensor_list,
 )
 from ._dense import GradientLinear
@@ -28,8 +28,8 @@ class L2Ball(Constraint):
     """‖x − center‖ < radius, for one Euclidean norm over all of ``tensors``.
 
     ``center`` has one tensor for each of ``tensors`` and defaults to the origin. Pass the
-    parameters themselves to stay near their present values: those are copied. ``radius`` may be
-    assigned between steps.
+    parameters themselves to stay near their present values: those are copied. ``radius`` and
+    ``center`` may be assigned between steps.
 
     >>> layer = torch.nn.Linear(3, 2)
     >>> L2Ball(layer.parameters(), 0.5, center=layer.parameters()).radius
@@ -43,26 +43,34 @@ class L2Ball(Constraint):
         *,
         center: Tensor | Iterable[Tensor] | None = None,
     ) -> None:
-        given = tensor_list(tensors, "L2Ball")
+        self._given = tensor_list(tensors, "L2Ball")
+        self._tensors = list(dict.fromkeys(self._given))
         positive(radius, "radius", "L2Ball")
-        self.radius = radius
-        self._tensors = list(dict.fromkeys(given))
-        self._centers: dict[Tensor, Tensor] = {}
-        if center is not None:
-            centers = tensor_list(center, "The center of L2Ball")
-            if len(centers) != len(given):
-                raise ConstraintError(
-                    f"L2Ball got {len(centers)} center tensors for {len(given)} tensors. "
-                    "Give one for each, in the same order."
-                )
-            for tensor, point in zip(given, centers):
-                require_broadcast(point, tensor.shape, "a center", "L2Ball")
-                live = point.requires_grad or local(point).is_set_to(local(tensor))
-                point = constant(point, "center", "L2Ball")
-                self._centers[tensor] = point.clone() if live else point
+        self.radius, self.center = radius, center
 
-    def stamp(self) -> Hashable:
-        return stamp_of(self.radius)
+    @property
+    def center(self) -> Tensor | Iterable[Tensor] | None:
+        """A list with one tensor for each of the ball's, or None for the origin."""
+        return [self._centers[tensor] for tensor in self._given] if self._centers else None
+
+    @center.setter
+    def center(self, center: Tensor | Iterable[Tensor] | None) -> None:
+        points = [] if center is None else tensor_list(center, "The center of L2Ball")
+        if points and len(points) != len(self._given):
+            raise ConstraintError(
+                f"L2Ball got {len(points)} center tensors for {len(self._given)} tensors. "
+                "Give one for each, in the same order."
+            )
+        centers = {}
+        for tensor, point in zip(self._given, points):
+            require_broadcast(point, tensor.shape, "a center", "L2Ball")
+            live = point.requires_grad or local(point).is_set_to(local(tensor))
+            point = constant(point, "center", "L2Ball")
+            centers[tensor] = point.clone() if live else point
+        self._centers = centers
+
+    def limits(self) -> list[Any]:
+        return [self.radius, *self._centers.values()]
 
     def bind(self, label: str, scope: Scope) -> list[Block]:
         radius = positive(self.radius, "radius", label)
@@ -85,8 +93,8 @@ class MaxNorm(Constraint):
         positive(max_norm, "max_norm", "MaxNorm")
         self.max_norm = max_norm
 
-    def stamp(self) -> Hashable:
-        return stamp_of(self.max_norm)
+    def limits(self) -> list[Any]:
+        return [self.max_norm]
 
     def bind(self, label: str, scope: Scope) -> list[Block]:
         radius = positive(self.max_norm, "max_norm", label)

@@ -10,6 +10,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,6 +19,7 @@ from .._ranks import Ranks
 from .._shards import Shards, local, shards_of
 from .._vector import WIDE, rounding
 from ..errors import ConstraintError
+from ._arguments import stamp_of
 
 
 @dataclass
@@ -34,6 +36,14 @@ class Scope:
     def moves(self, tensor: Tensor) -> bool:
         """Whether a step may change ``tensor``."""
         return tensor in self._movable
+
+    def require_constant(self, limits: Sequence[Any], label: str) -> None:
+        """Refuse a limit that steps would change while the constraint takes it as fixed."""
+        if any(isinstance(limit, Tensor) and self.moves(limit) for limit in limits):
+            raise ConstraintError(
+                f"{label} has a trained parameter as its limit. Write the constraint as a "
+                "callable, such as lambda: x - limit, or pass limit.detach().clone() to fix it."
+            )
 
     def require_any(self, tensors: Sequence[Tensor], label: str) -> None:
         """Refuse a constraint that no step could affect, or that a step changes behind its back."""
@@ -174,9 +184,13 @@ class Constraint(ABC):
     def bind(self, label: str, scope: Scope) -> list[Block]:
         """The rows of this constraint on the parameters of ``scope``."""
 
+    def limits(self) -> list[Any]:
+        """The numbers and arrays that define the set, and that the user may change."""
+        return []
+
     def stamp(self) -> Hashable:
-        """A value that changes when the user changes the set, so that it is bound again."""
-        return None
+        """A value that changes with ``limits``, so that the set is bound again."""
+        return stamp_of(*self.limits())
 
     def multipliers(self, blocks: Sequence[Block], parts: Sequence[Tensor]) -> Tensor:
         """One tensor for the user, from the multipliers of each of ``blocks``."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._shards import Slices, local
-from .._vector import WIDE
+from .._vector import WIDE, least_positive
 from ._arguments import dimension, one_tensor
 from ._box import Bounds
 from ._protocol import Block, Constraint, Linear, Scope
@@ -62,7 +62,7 @@ class UnitSums(Block):
 
     def least(self, theta: float) -> float:
         """The lower bound ``theta``, kept storable and well below the slice's mean."""
-        return max(min(theta, 0.5 / self.slices.length), torch.finfo(self.tensor.dtype).tiny)
+        return max(min(theta, 0.5 / self.slices.length), least_positive(self.tensor.dtype))
 
     def nearest(
         self, target: Tensor, weight: Tensor, guess: Tensor, least: float, rounds: int
