@@ -93,14 +93,18 @@ def test_the_files_describe_a_trained_feasible_model(finished):
     assert (finished / "training.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_default_run_reaches_its_loss(tmp_path):
-    mushrooms.main(["--out", str(tmp_path)])
+@pytest.mark.parametrize(
+    ("config", "bound", "target"),
+    [("mushrooms", 100, 1e-4), ("mushrooms_tight", 10, 0.026)],
+)
+def test_a_whole_run_reaches_its_loss(tmp_path, config, bound, target):
+    mushrooms.main(["--config", str(ROOT / "configs" / f"{config}.toml"), "--out", str(tmp_path)])
     found = result(tmp_path)
-    assert found["loss"] <= 1e-4 and found["violations"] == 0
-    assert weights(tmp_path).double().square().sum() < 100
+    assert found["loss"] <= target and found["violations"] == 0
+    assert weights(tmp_path).double().square().sum() < bound
 
 
-@pytest.mark.parametrize("config", sorted(ROOT.glob("configs/mushrooms_tight*.toml")), ids=str)
+@pytest.mark.parametrize("config", sorted(ROOT.glob("configs/mushrooms_tight_*.toml")), ids=str)
 def test_the_other_configs_run(tmp_path, config):
     mushrooms.main(["--config", str(config), "--steps", "5", "--out", str(tmp_path)])
     assert weights(tmp_path).double().square().sum() < 10
