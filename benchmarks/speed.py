@@ -1,7 +1,7 @@
 """Time a whole training step under each constraint, over the same step without one.
 
-The methods take turns in one process, in short bursts, and each ratio is the median over the
-rounds. Run it on an idle machine: python benchmarks/speed.py
+The methods take turns in one process, in short bursts, and each ratio is one of medians over
+single steps. Run it on an idle machine: python benchmarks/speed.py
 """
 
 from __future__ import annotations
@@ -15,23 +15,23 @@ import torch
 from _workloads import Run, Step
 
 LIMITS = ("L2Ball", "callable", "Box", "MaxNorm")
-WORKLOADS = {"mushrooms": (_workloads.mushrooms, 300, 20), "10M": (_workloads.large, 12, 3)}
+WORKLOADS = {"mushrooms": (_workloads.mushrooms, 100, 10), "10M": (_workloads.large, 18, 2)}
 """The builder, the steps of warm-up and the steps in a burst."""
 
 
-def interleave(steps: list[Step], warm_up: int, burst: int, rounds: int) -> list[list[float]]:
-    """The seconds that each of ``steps`` takes, in each round."""
+def interleave(steps: list[Step], warm_up: int, burst: int, rounds: int) -> list[float]:
+    """The median seconds of each of ``steps``."""
     for step in steps:
         for _ in range(warm_up):
             step()
     seconds: list[list[float]] = [[] for _ in steps]
     for _ in range(rounds):
         for step, own in zip(steps, seconds):
-            start = time.perf_counter()
             for _ in range(burst):
+                start = time.perf_counter()
                 step()
-            own.append((time.perf_counter() - start) / burst)
-    return seconds
+                own.append(time.perf_counter() - start)
+    return list(map(statistics.median, seconds))
 
 
 def measure(name: str, adam: bool, limit: str, rounds: int) -> str:
@@ -41,10 +41,9 @@ def measure(name: str, adam: bool, limit: str, rounds: int) -> str:
     plain, ours, peer = (Run(workload, adam, limit) for _ in range(3))
     rival = {"Box": "clamp_", "MaxNorm": "renorm_"}.get(limit, "Cooper")
     steps = [plain.plain(), ours.slip(), peer.cooper() if rival == "Cooper" else peer.projected()]
-    base, *others = interleave(steps, warm_up, burst, rounds)
-    own, theirs = (statistics.median(a / b for a, b in zip(times, base)) for times in others)
-    cells = [name, "AdamW" if adam else "SGD", limit, f"{statistics.median(base) * 1e3:.2f}"]
-    cells += [f"{own:.2f}×", f"{theirs:.2f}× {rival}", f"{ours.usage():.4f}"]
+    base, own, theirs = interleave(steps, warm_up, burst, rounds)
+    cells = [name, "AdamW" if adam else "SGD", limit, f"{base * 1e3:.2f}", f"{own / base:.2f}×"]
+    cells += [f"{theirs / base:.2f}× {rival}", f"{ours.usage():.4f}"]
     return f"| {' | '.join(cells)} |"
 
 

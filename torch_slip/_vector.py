@@ -15,7 +15,7 @@ WIDE = torch.float64
 # millions of elements. Pieces of these lengths, added in float64, keep that near 1e-7 for a norm,
 # which decides feasibility, and 1e-5 for an inner product.
 _NORM_PIECE = 512
-_DOT_PIECE = 1 << 18
+_DOT_PIECE = 1 << 17
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -74,9 +74,10 @@ def dot_pieces(tensors: Iterable[Tensor]) -> list[Tensor]:
 def dots(pairs: Sequence[tuple[list[Tensor], list[Tensor]]]) -> Tensor:
     """The inner product of each pair of ``dot_pieces``, all of one layout, as a float64 column."""
     terms: list[Tensor] = []
-    for left, right in pairs:
-        terms += map(torch.dot, left, right)
-    return torch.stack(terms).view(len(pairs), -1).sum(1, True, dtype=WIDE)
+    # Piece by piece, so that each is read from memory once and then from the cache.
+    for together in zip(*[map(torch.dot, left, right) for left, right in pairs]):
+        terms += together
+    return torch.stack(terms).view(-1, len(pairs), 1).sum(0, dtype=WIDE)
 
 
 def dot(left: Iterable[Tensor], right: Iterable[Tensor]) -> Tensor:
