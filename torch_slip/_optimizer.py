@@ -137,7 +137,8 @@ class Constrained(torch.optim.Optimizer):
             self._advance(problem, partial(self._restore, problem, start))
         except BaseException:
             if start:
-                torch._foreach_copy_(list(map(local, start)), list(start.values()))
+                with torch.no_grad():
+                    torch._foreach_copy_(list(map(local, start)), list(start.values()))
             raise
 
     def _advance(self, problem: Problem, restore: Callable[[], None]) -> None:

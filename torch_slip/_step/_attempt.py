@@ -219,6 +219,7 @@ class Attempt:
             torch._foreach_copy_(copies, stored)
             self._saved.append((stored, copies))
 
+    @torch.no_grad()  # An interrupt in a callable may have left the gradients on.
     def _roll_back(self) -> None:
         for stored, copies in self._saved:
             torch._foreach_copy_(stored, copies)
