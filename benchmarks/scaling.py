@@ -29,7 +29,7 @@ CASES: dict[str, tuple[Callable[[Tensor], list[Any]], Shape, Shape]] = {
     "MaxNorm, n": (lambda x: [MaxNorm(x, 1.01 * x[0].norm().item())], (2000, 500), (2000, 5000)),
     "MaxNorm, m": (lambda x: [MaxNorm(x, 1.01 * x[0].norm().item())], (2000, 500), (20000, 500)),
     "Box, m": (lambda x: [Box(x, 0, 1.01 * x.max().item())], (1000, 1000), (10000, 1000)),
-    "Simplex, m": (lambda x: [Simplex(x)], (10000, 100), (100000, 100)),
+    "Simplex, m": (lambda x: [Simplex(x)], (1000, 100), (10000, 100)),
     "L2Ball and Box, m": (
         lambda x: [L2Ball(x, 1.01 * x.norm().item()), Box(x, 0)],
         (100, 1000),
@@ -62,8 +62,8 @@ def run(case: str, shape: Shape, adam: bool, steps: int) -> tuple[list[float], f
 def measure(case: str, shape: Shape, adam: bool) -> str:
     """Two cells of the table. A tiny run first pays for PyTorch's lazy imports."""
     run(case, (300, 3), adam, 2)
-    seconds, megabytes = run(case, shape, adam, 16)
-    return f"{statistics.median(seconds[6:]) * 1e3:.1f} | {megabytes:.0f}"
+    seconds, megabytes = run(case, shape, adam, 11)
+    return f"{statistics.median(seconds[4:]) * 1e3:.1f} | {megabytes:.0f}"
 
 
 def main() -> None:
@@ -71,7 +71,8 @@ def main() -> None:
     parser.add_argument("--optimizer", choices=["SLIP", "SLIPAdam"], default="SLIP")
     adam = parser.parse_args().optimizer == "SLIPAdam"
     print("| constraint, and what grows | shape | ms | MB | shape | ms | MB |\n" + "|---" * 7 + "|")
-    context = multiprocessing.get_context("spawn")
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["torch_slip"])
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         for case, (_, *shapes) in CASES.items():
             cells = [

@@ -239,8 +239,7 @@ class AdamW(Base):
         return torch.add(offset, root, alpha=1 / (lr * _correction(slot, updates)), out=root)
 
     def energy(self, slot: Slot) -> Tensor:
-        size = slot.grad.abs()
-        return (size / (size + slot.group["eps"])).nan_to_num_(0.0).mul_(size).sum().to(WIDE)
+        return torch.linalg.vector_norm(slot.grad, 1).to(WIDE)
 
 
 def _correction(slot: Slot, updates: int) -> float:

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..errors import StallWarning
 from ._gradients import gradient_of
 from ._roster import Roster
+from ._slot import Slot
 from ._solver import Step
 
 _PATIENCE = 20
@@ -44,13 +45,13 @@ class StallWatch:
         if self._warned:
             return []
         if roster.narrow:
-            return [_movement(slot.y - slot.old, slot.x, slot.old) for slot in roster.narrow]
+            return [
+                _movement(_length(slot.y - slot.old), slot.x, slot.old) for slot in roster.narrow
+            ]
         due = step.number <= _FIRST_STEPS or (self._longest and step.number % _PERIOD == 0)
         if not (due or self._losing):
             return []
-        slots = roster.slots
-        wanted = (gradient_of(slot) / step.base.inverse_scaling(slot) for slot in slots)
-        return [_movement(d, slot.old - slot.sign * d, slot.old) for slot, d in zip(slots, wanted)]
+        return [_plain_movement(slot, step) for slot in roster.slots]
 
     def is_lost(self, intended: float, changed: bool) -> bool:
         """Whether rounding swallowed a step about as long as any so far."""
@@ -72,7 +73,17 @@ class StallWatch:
         )
 
 
-def _movement(intended: Tensor, new: Tensor, old: Tensor) -> Tensor:
-    """The length of the ``intended`` step, and whether the stored tensor changes."""
-    length = torch.linalg.vector_norm(intended).nan_to_num(0.0, 0.0)
+def _length(step: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(step).nan_to_num(0.0, 0.0)
+
+
+def _movement(length: Tensor, new: Tensor, old: Tensor) -> Tensor:
+    """The ``length`` of the intended step, and whether the stored tensor changes."""
     return torch.stack([length, (new != old).any()])
+
+
+def _plain_movement(slot: Slot, step: Step) -> Tensor:
+    """The movement of a step along the gradient, worked out in a single buffer."""
+    move = slot.blank()
+    torch.div(gradient_of(slot), step.base.inverse_scaling(slot, move), out=move)
+    return _movement(_length(move), move.mul_(-slot.sign).add_(slot.old), slot.old)
