@@ -12,8 +12,7 @@ from torch import Tensor
 
 from ._ranks import Ranks
 from ._shards import local
-from ._vector import WIDE, largest
-from .constraints._box import Bounds
+from ._vector import WIDE
 from .constraints._callable import Function, Negative, require_plain_callable
 from .constraints._protocol import Block, Constraint, Scope
 from .errors import ConstraintError
@@ -114,7 +113,7 @@ class Problem:
         """The names of ``blocks`` with their worst values, for a message."""
         worst: dict[str, float] = {}
         for block in blocks:
-            value = float(peak(block))
+            value = float(block.peak())
             if not value <= worst.get(block.label, -math.inf):
                 worst[block.label] = value
         shown = [f"{label} at {value:.4g}" for label, value in worst.items()]
@@ -125,8 +124,8 @@ class Problem:
         for param, part in zip(params, point):
             local(param).copy_(part)
         for block in self.blocks:
-            if isinstance(block, Bounds):
-                block.pin()
+            if block.intervals:
+                block.intervals.pin()
 
     def multipliers(self, shaped: Mapping[Block, Tensor]) -> list[Tensor]:
         """One tensor for each constraint, from ``block.multipliers(rows)`` of the blocks.
@@ -143,13 +142,6 @@ class Problem:
             bound.multipliers(group, [of(block) for block in group])
             for bound, group in zip(self._sets, self.groups)
         ]
-
-
-def peak(block: Block) -> Tensor:
-    """The largest row of ``block`` at the stored parameters; of an equality, in absolute value."""
-    if isinstance(block, Bounds):
-        return block.shards.max(block.peak())
-    return largest(block.value().abs() if block.equality else block.value())
 
 
 @contextmanager

@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._jacobian import Jacobian
+from .._linalg._jacobian import Jacobian
 from .._problem import Problem, components
 from .._shards import fixed_noise, local
 from .._vector import WIDE, Vector

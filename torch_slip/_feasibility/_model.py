@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._jacobian import Jacobian
+from .._linalg._jacobian import Jacobian
 from .._subproblem import Subproblem, operator_for
 from .._vector import Vector
 from ..constraints._callable import Function

@@ -10,8 +10,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._jacobian import Jacobian
-from .._kkt import Coordinates, null_space
+from .._linalg._jacobian import Jacobian
+from .._linalg._kkt import Coordinates, null_space
 from .._problem import Problem
 from .._shards import is_distributed
 from .._vector import WIDE

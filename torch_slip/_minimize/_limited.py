@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._jacobian import Jacobian
-from .._kkt import conjugate_gradients
+from .._linalg._jacobian import Jacobian
+from .._linalg._kkt import conjugate_gradients
 from .._vector import WIDE
 from ._metric import Metric, Newton
 from ._space import Point

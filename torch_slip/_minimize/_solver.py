@@ -6,8 +6,8 @@ import math
 
 import torch
 
-from .._jacobian import Jacobian
-from .._kkt import BarrierGradient, kkt_residuals, max_norm, relative_stationarity
+from .._linalg._jacobian import Jacobian
+from .._linalg._kkt import BarrierGradient, kkt_residuals, max_norm, relative_stationarity
 from ._dense import DenseMetric
 from ._direction import Direction, direction
 from ._limited import LimitedMetric

@@ -7,8 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._jacobian import Jacobian
-from .._kkt import Coordinates, Projector, null_space
+from .._linalg._jacobian import Jacobian
+from .._linalg._kkt import Coordinates, Projector, null_space
 from .._problem import Problem
 from .._vector import WIDE, Vector
 from ..constraints._box import Bounds

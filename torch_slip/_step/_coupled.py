@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._gamma import longest_fractions
-from .._jacobian import Jacobian
+from .._linalg._jacobian import Jacobian
 from .._subproblem import Budget, Learned, Subproblem, operator_for
 from .._vector import WIDE, Vector, largest
 from ..constraints._box import Bounds

@@ -11,7 +11,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._problem import peak
 from .._ranks import Ranks
 from .._vector import WIDE
 from ..constraints._callable import Function
@@ -149,7 +148,7 @@ class Still(Solver):
     def _measure(self, step: Step) -> Tensor:
         numbers = []
         for block in self.blocks:
-            value = peak(block).to(step.ranks.device)
+            value = block.peak().to(step.ranks.device)
             fails = ~(value < 0) if isinstance(block, Function) else ~block.holds()
             numbers += [
                 fails.to(value.device, WIDE) - 0.5,

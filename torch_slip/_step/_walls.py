@@ -43,7 +43,7 @@ class Walls:
             ends = torch.stack(torch.aminmax(x) * 2)
             return self._offsets.addcmul(ends, self._signs)
         outside = ~((x >= self.lowest) & (x <= self.highest)).all()
-        peak = reduce(torch.maximum, [block.peak() for block in self.blocks])
+        peak = reduce(torch.maximum, [block.local_peak() for block in self.blocks])
         return torch.stack([outside.to(WIDE) - 0.5] * 2 + [peak] * 2)
 
     def begin(self, step: Step) -> Tensor:

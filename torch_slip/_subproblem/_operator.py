@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from .._jacobian import Jacobian
+from .._linalg._jacobian import Jacobian
 from .._shards import Shards
 from .._vector import Vector, dot
 from ..constraints._dense import MatrixLinear

@@ -65,11 +65,13 @@ class Bounds(Block):
     a ``fixed`` element, which has no row. Under sharding, the rows are this process's alone.
     """
 
+    separable, curvature = True, 0.0
+
     def __init__(
         self, label: str, tensor: Tensor, scope: Scope, lower: Tensor, upper: Tensor
     ) -> None:
         super().__init__(label, [tensor], scope)
-        self.tensor = tensor
+        self.tensor, self.intervals = tensor, self
         self.lower, self.upper = (own_part(b, tensor).to(tensor.device) for b in (lower, upper))
         fixed = self.lower == self.upper
         self.fixed = fixed if (lower == upper).any() else None
@@ -103,6 +105,9 @@ class Bounds(Block):
         return self._sides().flatten()[self._rows[0]]
 
     def peak(self) -> Tensor:
+        return self.shards.max(self.local_peak())
+
+    def local_peak(self) -> Tensor:
         """The largest of this process's rows, found without listing them."""
         x = local(self.tensor).to(working_dtype(self.tensor.dtype))
         value = torch.maximum(self.lower.to(x.dtype) - x, x - self.upper.to(x.dtype))

@@ -82,6 +82,8 @@ def require_plain_callable(fn: Any, label: str) -> None:
 class Function(Block):
     """The rows of a callable. ``params`` are those that its latest gradient reached."""
 
+    opaque = True
+
     def __init__(
         self,
         label: str,

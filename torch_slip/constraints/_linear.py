@@ -116,6 +116,8 @@ def _orthonormal_rows(
 class Affine(Block):
     """The rows Ax − b."""
 
+    curvature = 0.0
+
     def __init__(
         self, label: str, tensors: list[Tensor], scope: Scope, A: Tensor, b: Tensor
     ) -> None:

@@ -104,6 +104,8 @@ class MaxNorm(Constraint):
 class Norms(Block):
     """Squared norms of disjoint sets of elements, each below ``limit``."""
 
+    separable, curvature = True, 2.0
+
     def __init__(self, label: str, tensors: list[Tensor], scope: Scope, radius: float) -> None:
         scope.require_any(tensors, label)
         super().__init__(label, tensors, scope)

@@ -10,14 +10,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from .._ranks import Ranks
 from .._shards import Shards, local, shards_of
-from .._vector import WIDE, rounding
+from .._vector import WIDE, largest, rounding
 from ..errors import ConstraintError
 from ._arguments import stamp_of
 
@@ -125,11 +125,43 @@ class Linear(ABC):
         return self.value.abs() + self.jvp(x).abs() + spread
 
 
-class Block(ABC):
-    """Rows of one kind, on the movable ``params`` among the tensors that they read."""
+class Intervals(Protocol):
+    """An interval for each element of one tensor, which a solver may keep by clamping."""
 
-    equality = False
+    tensor: Tensor
+    lower: Tensor
+    upper: Tensor
+    lowest: Tensor
+    highest: Tensor
+    """The extreme values that the tensor may store."""
+    fixed: Tensor | None
+    """The elements whose interval is one point, if there are any."""
+
+    def inner(self, margin: float) -> tuple[Tensor, Tensor]:
+        """The bounds moved in by a relative ``margin``, for the elements that are outside."""
+
+    def pin(self) -> None:
+        """Set the fixed elements to their values."""
+
+
+class Block(ABC):
+    """Rows of one kind, on the movable ``params`` among the tensors that they read.
+
+    Code outside this package tells blocks apart by the traits below, never by their class.
+    """
+
     size: int
+    equality = False
+    opaque = False
+    """Whether the rows come from the user's code, so that nothing is known of their shape."""
+    separable = False
+    """Whether no element is read by two rows."""
+    curvature: float | None = None
+    """The paper's L_∇c, if it is the same everywhere: 0 for linear rows."""
+    intervals: Intervals | None = None
+    """What the rows amount to, if each bounds a single element."""
+    width: Tensor | None = None
+    """For each row, the distance to the opposite bound of the same value, if rows have one."""
 
     def __init__(self, label: str, tensors: Sequence[Tensor], scope: Scope) -> None:
         self.label = label
@@ -167,6 +199,10 @@ class Block(ABC):
             return (self.value() < 0).all()
         linear = self.linearize()
         return (linear.value.abs() <= 2 * self.floor(linear)).all()
+
+    def peak(self) -> Tensor:
+        """The largest row at the stored parameters; of an equality, in absolute value."""
+        return largest(self.value().abs() if self.equality else self.value())
 
     def project(self, margin: float) -> bool:
         """Move violated rows inside by a relative ``margin``; False without a closed form."""

@@ -41,7 +41,7 @@ class Simplex(Constraint):
 class UnitSums(Block):
     """The sum of each slice of a ``positive`` tensor, less 1."""
 
-    equality = True
+    equality = separable = True
 
     def __init__(self, label: str, positive: Bounds, scope: Scope, dim: int) -> None:
         super().__init__(label, [positive.tensor], scope)

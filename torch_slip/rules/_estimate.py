@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._jacobian import Jacobian
-from .._kkt import Coordinates
+from .._linalg._jacobian import Jacobian
+from .._linalg._kkt import Coordinates
 from .._modes import plainly
 from .._problem import Constraints, Problem, constraint_list, parameter_list, rollback
 from .._shards import is_distributed

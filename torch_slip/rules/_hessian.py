@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from .._jacobian import Jacobian
+from .._linalg._jacobian import Jacobian
 from .._vector import WIDE, largest
 from ..constraints._box import Bounds
 from ._null_space import null_space

@@ -8,8 +8,8 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from .._jacobian import Jacobian
-from .._kkt import Coordinates, conjugate_gradients
+from .._linalg._jacobian import Jacobian
+from .._linalg._kkt import Coordinates, conjugate_gradients
 from .._vector import largest
 
 _MOST_DENSE_ENTRIES = 1 << 20

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._jacobian import Jacobian
+from .._linalg._jacobian import Jacobian
 from ..errors import ConstraintError
 from ._schedule import Schedule
 from ._space import Space

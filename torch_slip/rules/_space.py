@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._jacobian import Jacobian
-from .._kkt import Coordinates
+from .._linalg._jacobian import Jacobian
+from .._linalg._kkt import Coordinates
 from .._problem import Problem
 from .._vector import WIDE
 from ..constraints._box import Bounds

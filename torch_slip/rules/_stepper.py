@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from torch import Tensor
 
 from .._info import Info
-from .._jacobian import Jacobian
+from .._linalg._jacobian import Jacobian
 from .._problem import Problem, rollback
 from .._vector import largest
 from ._direction import Direction

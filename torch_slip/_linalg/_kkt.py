@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._shards import local
+from .._vector import WIDE, Vector, largest
+from ..constraints._box import Bounds
+from ..constraints._protocol import Block
 from ._jacobian import Jacobian
-from ._shards import local
-from ._vector import WIDE, Vector, largest
-from .constraints._box import Bounds
-from .constraints._protocol import Block
 
 
 class Coordinates:

@@ -1,0 +1,1 @@
+"""Linear algebra on the rows of several constraints at once."""
