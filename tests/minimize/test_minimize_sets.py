@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 from torch_slip import minimize
-from torch_slip._minimize import _space
+from torch_slip._minimize import _problem
 from torch_slip.constraints import (
     Between,
     Box,
@@ -55,7 +55,7 @@ class Setup:
 @pytest.fixture(params=["dense-64", "dense-32", "limited-64", "limited-32"])
 def on(request, monkeypatch):
     if request.param.startswith("limited"):
-        monkeypatch.setattr(_space, "_DENSE_ENTRIES", -1)
+        monkeypatch.setattr(_problem, "_DENSE_ENTRIES", -1)
     return Setup(torch.float64 if request.param.endswith("64") else torch.float32)
 
 

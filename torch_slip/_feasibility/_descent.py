@@ -15,11 +15,9 @@ from .._linalg._jacobian import Jacobian
 from .._problem import Problem, components
 from .._shards import fixed_noise, local
 from .._vector import WIDE, Vector
-from ..constraints._box import Bounds
-from ..constraints._callable import Function
 from ..constraints._protocol import Block, Linear
 from ..constraints._simplex import UnitSums
-from ._model import Limits, Model
+from ._model import Limits, LocalModel
 
 MARGIN = 1e-3
 """How far inside a violated row is put, as a share of its scale."""
@@ -43,7 +41,7 @@ def descend(problem: Problem, violated: list[Block]) -> None:
             for blocks in components(problem.blocks):
                 concerned = blocks[0].params and not set(violated).isdisjoint(blocks)
                 if concerned and not _project(problem, blocks):
-                    _Search(problem, blocks, known).find()
+                    _DampedSearch(problem, blocks, known).find()
         except _Regroup:
             violated = problem.violated()
         else:
@@ -60,7 +58,7 @@ def _hold(problem: Problem, blocks: list[Block]) -> bool:
     return not (blocks and problem.ranks.read(~torch.stack([b.holds() for b in blocks]).all()))
 
 
-class _Search:
+class _DampedSearch:
     """The search on one group of blocks with parameters in common.
 
     ``known`` has the models of the callables at the start, so that none is differentiated twice.
@@ -69,9 +67,9 @@ class _Search:
     def __init__(self, problem: Problem, blocks: list[Block], known: dict[Block, Linear]) -> None:
         self._problem, self._blocks, self._read = problem, blocks, problem.ranks.read
         self._params = list(dict.fromkeys(p for block in blocks for p in block.params))
-        self._rowed = [block for block in blocks if not isinstance(block, Bounds)]
-        self._bounds = [block for block in blocks if isinstance(block, Bounds)]
-        self._built_in = [block for block in blocks if not isinstance(block, Function)]
+        self._rowed = [block for block in blocks if block.intervals is None]
+        self._bounds = [block for block in blocks if block.intervals is not None]
+        self._built_in = [block for block in blocks if not block.opaque]
         self._known = {block: linear for block, linear in known.items() if linear.exact}
         self._shards, self._start = blocks[0].shards, self._point()
         self._root_count = math.sqrt(sum(p.numel() for p in self._params))
@@ -145,9 +143,9 @@ class _Search:
         """The box to search in."""
         x = self._point()
         lower, upper = x * 0.0 - math.inf, x * 0.0 + math.inf
-        for block in self._bounds:
-            t = next(t for t, p in enumerate(self._params) if p is block.tensor)
-            low, high = block.inner(self._margin)
+        for box in (block.intervals for block in self._blocks if block.intervals is not None):
+            t = next(t for t, p in enumerate(self._params) if p is box.tensor)
+            low, high = box.inner(self._margin)
             lower.parts[t], upper.parts[t] = lower[t].maximum(low), upper[t].minimum(high)
         # Where two boxes overlap by less than their margins, take the middle.
         middle = (lower + upper).map(torch.nan_to_num) * 0.5
@@ -160,22 +158,22 @@ class _Search:
             self._margin = margin
             if self._bounds:
                 self._box = self._limits()
-                if not _hold(self._problem, [*self._bounds]):
+                if not _hold(self._problem, self._bounds):
                     self._write(self._point().map(torch.clamp, *self._box))
             if self._enter():
                 return True
         return False
 
-    def _linearize(self, slack: Tensor | None) -> Model:
+    def _linearize(self, slack: Tensor | None) -> LocalModel:
         """The model at the stored point. ``slack`` defaults to that of the rows here."""
         linears = [self._known.get(block) or block.model() for block in self._rowed]
         if any(set(linear.params) - set(self._params) for linear in linears):
             raise _Regroup
         jacobian, x = Jacobian(self._params, self._rowed, linears), self._point()
         slack = -jacobian.value if slack is None else slack
-        return Model(jacobian, x, self._typical(x), self._margin, slack)
+        return LocalModel(jacobian, x, self._typical(x), self._margin, slack)
 
-    def _is_inside(self, model: Model, value: Tensor) -> bool:
+    def _is_inside(self, model: LocalModel, value: Tensor) -> bool:
         return not self._read(~model.is_clear(value)) and _hold(self._problem, self._built_in)
 
     def _enter(self) -> bool:

@@ -11,12 +11,11 @@ from torch import Tensor
 from .._linalg._jacobian import Jacobian
 from .._subproblem import Subproblem, operator_for
 from .._vector import Vector
-from ..constraints._callable import Function
 
 Limits = tuple[Vector, Vector] | None
 
 
-class Model:
+class LocalModel:
     """The rows of ``jacobian`` at ``x``, whose elements are of the size ``typical``.
 
     A row's ``unit`` turns its value into a distance, so that violations are comparable. Its
@@ -34,8 +33,7 @@ class Model:
         scale = jacobian.join([linear.magnitude() for linear in jacobian.linears])
         depth = margin * scale.maximum(gradient * typical)
         depth = torch.where(slack > 0, slack.minimum(depth), depth)
-        widths = [b.width if isinstance(b, Function) else None for b in jacobian.blocks]
-        parts = zip(jacobian.split(depth), widths)
+        parts = zip(jacobian.split(depth), (block.width for block in jacobian.blocks))
         depth = jacobian.join([d if w is None else d.minimum(w / 8) for d, w in parts])
         self.depth = depth.maximum(2 * self.floor).masked_fill(jacobian.equality, 0)
 
@@ -63,9 +61,7 @@ class Model:
         trusted = room.maximum(-(self.unit * reach).maximum(4 * self.floor))
         split = self.jacobian.split
         parts = zip(self.jacobian.blocks, split(trusted), split(room))
-        return self.jacobian.join(
-            [a if isinstance(block, Function) else b for block, a, b in parts]
-        )
+        return self.jacobian.join([a if block.opaque else b for block, a, b in parts])
 
     def solve(
         self,

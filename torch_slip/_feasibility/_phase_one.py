@@ -10,14 +10,11 @@ import math
 import torch
 from torch import Tensor
 
-from .._linalg._jacobian import Jacobian
-from .._linalg._kkt import Coordinates, null_space
+from .._linalg._flat_problem import FlatProblem
+from .._linalg._null_space import FactoredNullSpace
 from .._problem import Problem
 from .._shards import is_distributed
 from .._vector import WIDE
-from ..constraints._box import Bounds
-from ..constraints._callable import Function
-from ..constraints._linear import Affine
 from ..constraints._protocol import Block
 
 MOST_ELEMENTS = 2000
@@ -44,7 +41,7 @@ def phase_one(problem: Problem, max_steps: int = _STEPS) -> None:
             f'method="phase1" forms dense matrices, so it takes at most {MOST_ELEMENTS} unsharded '
             f'elements, but the constraints read {count}. Use method="default".'
         )
-    search = _Search(problem, params)
+    search = _NewtonSearch(problem, params)
     inside = None
     for _ in range(max_steps):
         if search.is_interior():
@@ -57,41 +54,40 @@ def phase_one(problem: Problem, max_steps: int = _STEPS) -> None:
         search.move(inside)
 
 
-class _Search:
+class _NewtonSearch:
     """The iterate (x, s, z) and the merit parameter τ. The parameters hold x between steps."""
 
     def __init__(self, problem: Problem, params: list[Tensor]) -> None:
-        self.problem, self.params = problem, params
-        self.coordinates = Coordinates(params, problem.blocks)
-        self.blocks = [b for b in problem.blocks if not b.equality and b.params]
-        self.curved = [b for b in self.blocks if not isinstance(b, Bounds | Affine)]
-        self.equalities = Jacobian(params, [b for b in problem.blocks if b.equality])
-        self.basis, self.inverse = null_space(self.coordinates.columns(self.equalities.matrices()))
+        blocks = [b for b in problem.blocks if b.equality or b.params]
+        self.flat = flat = FlatProblem(problem, params, blocks)
+        self.coordinates, self.blocks = flat.coordinates, flat.inequalities
+        self.curved = [b for b in self.blocks if b.curvature != 0]
+        self.null_space = FactoredNullSpace(flat.A.matrix(), flat.coordinates.ones(), complete=True)
+        self.basis = self.null_space.basis
         self.eps = max(torch.finfo(p.dtype).eps for p in params)
 
         self.x = self.move(self.move(self.coordinates.read()))
-        self.jacobian = Jacobian(params, self.blocks)
-        self.margin = _MARGIN * self.jacobian.join([_widths(b) for b in self.blocks]).clamp_max(1)
+        self.jacobian = flat.linearize(self.blocks)
+        widths = self.jacobian.stacked.join([_widths(b) for b in self.blocks])
+        self.margin = _MARGIN * widths.clamp_max(1)
         self.s = (-self.jacobian.value).clamp_min(1)
         self.z, self.tau = 1 / self.s, 1.0
 
-    def write(self, x: Tensor) -> None:
-        self.problem.write(self.params, self.coordinates.split(x))
-
     def move(self, x: Tensor) -> Tensor:
         """Store the point nearest to ``x`` with Ax = b, and return it as stored."""
-        self.write(x)
-        if self.equalities.blocks:
-            miss = self.equalities.join([block.value() for block in self.equalities.blocks])
-            self.write(self.coordinates.read() - self.inverse @ miss)
+        self.flat.store(x)
+        if self.flat.A.blocks:
+            self.flat.store(self.coordinates.read() - self.null_space.lift(self.flat.drift()))
         return self.coordinates.read()
 
     def is_interior(self) -> bool:
-        return bool((self.jacobian.value <= -self.margin).all()) and not self.problem.violated()
+        return (
+            bool((self.jacobian.value <= -self.margin).all()) and not self.flat.problem.violated()
+        )
 
     def step(self) -> bool:
         """One iteration; False if it finds no step that lowers the merit function."""
-        J, s = self.coordinates.columns(self.jacobian.matrices()), self.s
+        J, s = self.jacobian.matrix(), self.s
         if not (J.numel() and self.basis.numel() and J.isfinite().all()):
             return False
         gap = self.jacobian.value + s
@@ -115,14 +111,14 @@ class _Search:
         alpha = 0.9 / max(0.9, float((-ds / s).max()))
         for _ in range(_HALVINGS):
             x, slack = self.move(self.x + alpha * dx), s + alpha * ds
-            value = self.jacobian.join([block.value() for block in self.blocks])
+            value = -self.flat.slack()
             fall = violation - (value + slack).abs().sum() + self.tau * (slack / s).log().sum()
             if fall >= 1e-4 * alpha * predicted and fall > 0:
                 self.x, self.s, self.z = x, slack, self.z + alpha * dz
-                self.jacobian = Jacobian(self.params, self.blocks)
+                self.jacobian = self.flat.linearize(self.blocks)
                 return True
             alpha /= 2
-        self.write(self.x)
+        self.flat.store(self.x)
         return False
 
     def hessian(self) -> Tensor:
@@ -130,12 +126,12 @@ class _Search:
         identity = torch.eye(len(self.x), dtype=WIDE, device=self.x.device)
         if not self.curved:
             return identity
-        pairs = zip(self.blocks, self.jacobian.split(self.z))
-        z = self.jacobian.join([rows for block, rows in pairs if block in self.curved])
+        pairs = zip(self.blocks, self.jacobian.stacked.split(self.z))
+        z = torch.cat([rows for block, rows in pairs if block in self.curved])
 
         def gradient_at(x: Tensor) -> Tensor:
-            self.write(x)
-            return self.coordinates.join(Jacobian(self.params, self.curved).vjp(z))
+            self.flat.store(x)
+            return self.flat.linearize(self.curved).vjp(z)
 
         spacing = math.sqrt(self.eps) * self.x.abs().clamp_min(1)
         ahead = torch.stack([gradient_at(self.x + shift) for shift in spacing.diag()])
@@ -146,9 +142,9 @@ class _Search:
 
 def _widths(block: Block) -> Tensor:
     """For each row, the distance between its two bounds; infinite for a one-sided row."""
-    if isinstance(block, Bounds):
-        width = (block.upper - block.lower).to(WIDE).expand(block.tensor.shape)
+    if (box := block.intervals) is not None:
+        width = (box.upper - box.lower).to(WIDE).expand(box.tensor.shape)
         return block.linearize().gram_diagonal([width])
-    if isinstance(block, Function) and block.width is not None:
+    if block.width is not None:
         return block.width
     return torch.full_like(block.value(), math.inf)

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._vector import WIDE
-from ._metric import Metric, Newton
-from ._space import Point
+from ._iterate import Iterate
+from ._metric import Metric, NewtonSystem
 
 
 class DenseMetric(Metric):
@@ -15,18 +15,18 @@ class DenseMetric(Metric):
 
     def reset(self, scale: float) -> None:
         super().reset(scale)
-        space = self.space
-        size = space.n if space.basis is None else space.basis.shape[1]
-        self.root = scale**0.5 * torch.eye(size, dtype=WIDE, device=space.coordinates.device)
+        flat = self.flat
+        size = flat.n if flat.basis is None else flat.basis.shape[1]
+        self.root = scale**0.5 * torch.eye(size, dtype=WIDE, device=flat.coordinates.device)
         self.matrix = self.root.square()
 
     def reduce(self, rows: Tensor) -> Tensor:
         """A vector, or the rows of a matrix, in the basis."""
-        return rows if self.space.basis is None else rows @ self.space.basis
+        return rows if self.flat.basis is None else rows @ self.flat.basis
 
     def expand(self, vector: Tensor) -> Tensor:
         """The transpose of ``reduce``."""
-        return vector if self.space.basis is None else self.space.basis @ vector
+        return vector if self.flat.basis is None else self.flat.basis @ vector
 
     def times(self, vector: Tensor) -> Tensor:
         return self.expand((self.root @ self.reduce(vector)) @ self.root)
@@ -42,17 +42,16 @@ class DenseMetric(Metric):
         if root.isfinite().all():
             self.root, self.matrix = root, root.T @ root
 
-    def newton(self, point: Point, weights: Tensor) -> Newton:
-        return _DenseNewton(self, point, weights)
+    def newton(self, point: Iterate, weights: Tensor) -> NewtonSystem:
+        return _DenseSystem(self, point, weights)
 
 
-class _DenseNewton(Newton):
-    def __init__(self, metric: DenseMetric, point: Point, weights: Tensor) -> None:
-        assert point.G is not None
+class _DenseSystem(NewtonSystem):
+    def __init__(self, metric: DenseMetric, point: Iterate, weights: Tensor) -> None:
         self._metric, self._point, self._weights = metric, point, weights
-        space, count = point.space, len(point.space.sign)
-        diagonal = space.onto_elements(weights[:count] * space.sign.abs())
-        rows = weights[count:, None].sqrt() * point.G
+        flat, count = point.flat, len(point.flat.sign)
+        diagonal = flat.onto_elements(weights[:count] * flat.sign.abs())
+        rows = weights[count:, None].sqrt() * point.general.matrix()
         barrier = diagonal.diag().addmm_(rows.T, rows)
         matrix = metric.matrix + metric.reduce(metric.reduce(barrier).T)
         self._factor, failed = torch.linalg.cholesky_ex(matrix, upper=True)
@@ -73,5 +72,5 @@ class _DenseNewton(Newton):
         return d, self._weights * (self._point.jvp(d) + shift)
 
     def repair(self, drift: Tensor) -> Tensor:
-        across = -self._point.space.right_inverse @ drift
+        across = -self._point.flat.P.lift(drift)
         return across + self.solve(torch.zeros_like(across), self._point.jvp(across))[0]

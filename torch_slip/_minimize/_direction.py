@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ._metric import Metric, Newton
-from ._space import Point
+from ._iterate import Iterate
+from ._metric import Metric, NewtonSystem
 
 _CLIPPED_ITERATIONS = 12
 _ITERATIONS = 80
@@ -23,20 +23,20 @@ _CENTRING_ITERATIONS = 4
 
 
 @dataclass(frozen=True)
-class Direction:
+class PrimalDualStep:
     """A step d with its multipliers, for ``mu``."""
 
     d: Tensor
     z: Tensor
     mu: float
-    newton: Newton
+    newton: NewtonSystem
 
 
 class _Iteration:
     """Newton's method for  g + Hd + Jᵀz + Aᵀy = 0,  slack = room − Jd  and  z·slack = μ."""
 
     def __init__(
-        self, metric: Metric, point: Point, g: Tensor, room: Tensor, z: Tensor, slack: Tensor
+        self, metric: Metric, point: Iterate, g: Tensor, room: Tensor, z: Tensor, slack: Tensor
     ) -> None:
         self.metric, self.point, self.g, self.room = metric, point, g, room
         self.d, self.Hd, self.left = torch.zeros_like(g), torch.zeros_like(g), room
@@ -75,7 +75,9 @@ class _Iteration:
         return float(self.d.dot(self.Hd) / 2 + self.z.dot(self.room)) / len(self.z)
 
 
-def direction(metric: Metric, point: Point, z: Tensor, share: float, least_mu: float) -> Direction:
+def direction(
+    metric: Metric, point: Iterate, z: Tensor, share: float, least_mu: float
+) -> PrimalDualStep:
     """Solve the subproblem from the multipliers ``z``, and choose μ along the way.
 
     μ makes the duality gap a ``share`` of the fall that the model promises. So it is large while
@@ -83,7 +85,7 @@ def direction(metric: Metric, point: Point, z: Tensor, share: float, least_mu: f
     """
     if not len(z):
         newton = metric.newton(point, z)
-        return Direction(newton.solve(point.g, z)[0], z, 0.0, newton)
+        return PrimalDualStep(newton.solve(point.g, z)[0], z, 0.0, newton)
     slack = point.room
     for clip, count in (True, _CLIPPED_ITERATIONS), (False, _ITERATIONS):
         state = _Iteration(metric, point, point.g, point.room, z, slack)
@@ -99,13 +101,13 @@ def direction(metric: Metric, point: Point, z: Tensor, share: float, least_mu: f
                     if state.is_centred(mu, 1 + 1e-6):
                         break
                     state.advance(mu, clip=False)
-                return Direction(state.d, state.z, mu, state.newton)
+                return PrimalDualStep(state.d, state.z, mu, state.newton)
             mu = goal if clip else max(min(goal, 10 * state.gap()), 0.1 * state.gap(), least_mu)
         z, slack = _well_centred(point, state.d)
-    return Direction(state.d, state.z, mu, state.newton)
+    return PrimalDualStep(state.d, state.z, mu, state.newton)
 
 
-def _well_centred(point: Point, d: Tensor) -> tuple[Tensor, Tensor]:
+def _well_centred(point: Iterate, d: Tensor) -> tuple[Tensor, Tensor]:
     """Multipliers and slacks that are large enough for long steps, with equal products."""
     reach = min(float(d.norm().nan_to_num(1.0)), 1e3 * (1 + float(point.x.norm())))
     slack = torch.maximum(point.room, reach * point.lengths)
@@ -113,7 +115,7 @@ def _well_centred(point: Point, d: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def correction(
-    metric: Metric, point: Point, mu: float, planned: Tensor, rise: Tensor, longest: float
+    metric: Metric, point: Iterate, mu: float, planned: Tensor, rise: Tensor, longest: float
 ) -> Tensor | None:
     """What the subproblem adds to a step when the rows ``rise`` above their linear models.
 

@@ -15,9 +15,9 @@ from .._modes import plainly
 from .._problem import Constraints, constraint_list, parameter_list, rollback
 from .._shards import is_distributed
 from ._objective import Objective
+from ._problem import SplitProblem
 from ._result import MinimizeResult
-from ._solver import Solver
-from ._space import Space
+from ._solver import Minimizer
 
 _TOLERANCES = {torch.float64: 1e-8, torch.float32: 1e-5}
 _HALF_TOLERANCE = 1e-2
@@ -74,11 +74,13 @@ def minimize(
         with rollback(movable):
             problem = bind_within_bounds(tensors, listed)
             restore(problem)
-            solver = Solver(Objective(objective, movable), Space(problem), float(tolerance))
+            solver = Minimizer(
+                Objective(objective, movable), SplitProblem(problem), float(tolerance)
+            )
         try:
             return solver.result(solver.run(max_steps))
         except BaseException:
-            solver.space.store(solver.point.x)
+            solver.flat.store(solver.point.x)
             raise
 
     return plainly(run)

@@ -5,11 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._linalg._conjugate_gradients import conjugate_gradients
+from .._linalg._flat_jacobian import FlatJacobian
 from .._linalg._jacobian import Jacobian
-from .._linalg._kkt import conjugate_gradients
 from .._vector import WIDE
-from ._metric import Metric, Newton
-from ._space import Point
+from ._iterate import Iterate
+from ._metric import Metric, NewtonSystem
 
 _MEMORY = 8
 _MOST_ITERATIONS = 500
@@ -23,10 +24,10 @@ class LimitedMetric(Metric):
 
     def reset(self, scale: float) -> None:
         super().reset(scale)
-        empty = torch.zeros(0, self.space.n, dtype=WIDE, device=self.space.coordinates.device)
+        empty = torch.zeros(0, self.flat.n, dtype=WIDE, device=self.flat.coordinates.device)
         self._steps = self._changes = self.W = empty
         self.M = empty.new_zeros(0, 0)
-        self.y = torch.zeros_like(self.space.equalities.value)
+        self.y = torch.zeros_like(self.flat.A.value)
 
     def times(self, vector: Tensor) -> Tensor:
         return self.scale * vector - torch.linalg.solve_ex(self.M, self.W @ vector)[0] @ self.W
@@ -48,27 +49,26 @@ class LimitedMetric(Metric):
             ]
         )
 
-    def newton(self, point: Point, weights: Tensor) -> Newton:
-        return _LimitedNewton(self, point, weights)
+    def newton(self, point: Iterate, weights: Tensor) -> NewtonSystem:
+        return _LimitedSystem(self, point, weights)
 
 
-class _LimitedNewton(Newton):
+class _LimitedSystem(NewtonSystem):
     """The bounds join the diagonal of H. The other rows, C, are solved for in C H⁻¹Cᵀ + 1/w."""
 
-    def __init__(self, metric: LimitedMetric, point: Point, weights: Tensor) -> None:
-        self._metric, self._point, self._space = metric, point, point.space
-        space, count = point.space, len(point.space.sign)
+    def __init__(self, metric: LimitedMetric, point: Iterate, weights: Tensor) -> None:
+        self._metric, self._point, self._flat = metric, point, point.flat
+        flat, count = point.flat, len(point.flat.sign)
         self._bound_weights = weights[:count]
         self._softness = torch.cat([1 / weights[count:], torch.zeros_like(metric.y)])
-        self._diagonal = 1 / (
-            metric.scale + space.onto_elements(weights[:count] * space.sign.abs())
-        )
+        self._diagonal = 1 / (metric.scale + flat.onto_elements(weights[:count] * flat.sign.abs()))
         self._scaled = metric.W * self._diagonal
         self._core = torch.linalg.inv_ex(metric.M - self._scaled @ metric.W.T)[0]
 
-    def _rows(self) -> Jacobian:
-        general, A = self._point.general, self._space.equalities
-        return Jacobian(A.params, general.blocks + A.blocks, general.linears + A.linears)
+    def _rows(self) -> FlatJacobian:
+        general, A = self._point.general.stacked, self._flat.A.stacked
+        both = Jacobian(A.params, general.blocks + A.blocks, general.linears + A.linears)
+        return FlatJacobian(both, self._flat.coordinates)
 
     def _inverse(self, vector: Tensor) -> Tensor:
         return self._diagonal * vector + (self._core @ (self._scaled @ vector)) @ self._scaled
@@ -78,25 +78,25 @@ class _LimitedNewton(Newton):
         d = -self._inverse(residual)
         if not len(shift):
             return d, shift
-        C, split, join = self._rows(), self._space.coordinates.split, self._space.coordinates.join
-        v = conjugate_gradients(
-            lambda v: C.jvp(split(self._inverse(join(C.vjp(v))))) + self._softness * v,
-            C.jvp(split(d)) + shift,
-            C.gram_diagonal(split(self._diagonal)) + self._softness,
+        C = self._rows()
+        v, _ = conjugate_gradients(
+            lambda v: C.jvp(self._inverse(C.vjp(v))) + self._softness * v,
+            C.jvp(d) + shift,
+            C.gram_diagonal(self._diagonal) + self._softness,
             most=min(4 * len(shift), _MOST_ITERATIONS),
-            tolerance=1e-10,
+            reduction=1e-10,
         )
-        return d - self._inverse(join(C.vjp(v))), v
+        return d - self._inverse(C.vjp(v)), v
 
     def solve(self, residual: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
-        space, weights, y = self._space, self._bound_weights, self._metric.y
+        flat, weights, y = self._flat, self._bound_weights, self._metric.y
         of_bounds, of_general = shift[: len(weights)], shift[len(weights) :]
-        residual = residual + space.onto_elements(weights * of_bounds * space.sign)
+        residual = residual + flat.onto_elements(weights * of_bounds * flat.sign)
         if len(y):
-            residual = residual + space.coordinates.join(space.equalities.vjp(y))
+            residual = residual + flat.A.vjp(y)
         d, v = self._solve(residual, torch.cat([of_general, torch.zeros_like(y)]))
         self._metric.y = (y + v[len(of_general) :]).nan_to_num(0.0, 0.0, 0.0)
-        dz = weights * (d[space.element] * space.sign + of_bounds)
+        dz = weights * (d[flat.element] * flat.sign + of_bounds)
         return d, torch.cat([dz, v[: len(of_general)]])
 
     def repair(self, drift: Tensor) -> Tensor:

@@ -6,12 +6,13 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
-from ._space import Point, Space
+from ._iterate import Iterate
+from ._problem import SplitProblem
 
 _DAMPING = 0.2
 
 
-class Newton(ABC):
+class NewtonSystem(ABC):
     """The factorised system of the barrier subproblem, for weights w = z / slack."""
 
     @abstractmethod
@@ -26,8 +27,8 @@ class Newton(ABC):
 class Metric(ABC):
     """A positive definite H. It is ``scale`` times the identity while it is ``fresh``."""
 
-    def __init__(self, space: Space, scale: float) -> None:
-        self.space = space
+    def __init__(self, flat: SplitProblem, scale: float) -> None:
+        self.flat = flat
         self.reset(scale)
 
     def reset(self, scale: float) -> None:
@@ -39,7 +40,7 @@ class Metric(ABC):
         """H v."""
 
     @abstractmethod
-    def newton(self, point: Point, weights: Tensor) -> Newton:
+    def newton(self, point: Iterate, weights: Tensor) -> NewtonSystem:
         """The system at ``point``."""
 
     @abstractmethod
@@ -59,7 +60,7 @@ class Metric(ABC):
         length = float(step.norm())
         if not length > 0:
             return
-        step, change = step / length, self.space.tangent(change) / length
+        step, change = step / length, self.flat.tangent(change) / length
         seen = float(step.dot(change))
         if self.fresh and seen > 0:
             self.reset(max(seen, 1e-4 * self.scale))

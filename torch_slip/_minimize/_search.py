@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from .._gamma import longest_fractions
-from ._direction import Direction, correction
+from ._direction import PrimalDualStep, correction
+from ._iterate import Iterate
 from ._metric import Metric
 from ._objective import Objective
-from ._space import Point
 
 _TRIALS = 60
 _CORRECTIONS = 4
@@ -27,7 +27,7 @@ _KEPT_SLACK = 0.1
 class Move:
     """The ``point`` reached by the fraction ``gamma`` of a step."""
 
-    point: Point
+    point: Iterate
     gamma: float
 
 
@@ -35,10 +35,10 @@ class LineSearch:
     """Looks along a direction for a strictly feasible point with a lower barrier function."""
 
     def __init__(
-        self, objective: Objective, metric: Metric, point: Point, direction: Direction
+        self, objective: Objective, metric: Metric, point: Iterate, direction: PrimalDualStep
     ) -> None:
         self.objective, self.metric, self.point = objective, metric, point
-        self.space, self.direction = point.space, direction
+        self.flat, self.direction = point.flat, direction
         self.rates, self.slope = point.jvp(direction.d), float(point.g.dot(direction.d))
         self.noise = objective.rounding * abs(point.f) + float(direction.z.dot(point.theta))
         self.steepness = 0.0
@@ -62,7 +62,7 @@ class LineSearch:
             if slack is None:
                 gamma *= shrink
                 continue
-            if self.space.coordinates.read().equal(point.x):
+            if self.flat.coordinates.read().equal(point.x):
                 break
             f = self.objective.value()
             promised, fall = -gamma * self.slope, point.f - f
@@ -75,13 +75,13 @@ class LineSearch:
             distance = max(gamma * length, 0.1 * point.extent)
             self.steepness = max(self.steepness, abs(f - point.f) / distance)
             if fall >= _ARMIJO * max(promised, 0.0) - self.noise:
-                reached = Point(self.space, f, self.objective.gradient())
+                reached = Iterate(self.flat, f, self.objective.gradient())
                 if reached.is_finite():
                     return Move(reached, gamma)
             # The minimiser of the parabola that starts as promised and ends as found.
             vertex = 0.5 * promised / (promised - fall) if promised > max(fall, 0.0) else 0.25
             gamma *= min(max(vertex, 0.1), 0.5)
-        self.space.store(point.x)
+        self.flat.store(point.x)
         point.revisit()
         return None
 
@@ -98,10 +98,10 @@ class LineSearch:
         for attempt in range(_CORRECTIONS + 1):
             if not self._store(point.x + step + bend):
                 break
-            slack = self.space.slack()
+            slack = self.flat.slack()
             if not slack.isfinite().all():
                 return None, 0.25
-            if (slack > needed).all() and all(b.holds() for b in self.space.bounds.blocks):
+            if (slack > needed).all() and all(b.holds() for b in self.flat.bounds):
                 return slack, 1.0
             rise = expected - slack
             if not attempt:
@@ -125,12 +125,12 @@ class LineSearch:
     def _store(self, x: Tensor) -> bool:
         """Store ``x``, less any drift from the equalities; False if they cannot be met."""
         for _ in range(_REPAIRS):
-            self.space.store(x)
-            drift = self.space.drift()
+            self.flat.store(x)
+            drift = self.flat.excess_drift()
             if drift is None:
                 return True
-            x = self.space.coordinates.read()
+            x = self.flat.coordinates.read()
             self.point.revisit()
             x = x + self.direction.newton.repair(drift)
-        self.space.store(x)
-        return all(block.holds() for block in self.space.equalities.blocks)
+        self.flat.store(x)
+        return all(block.holds() for block in self.flat.A.blocks)

@@ -6,15 +6,16 @@ import math
 
 import torch
 
-from .._linalg._jacobian import Jacobian
-from .._linalg._kkt import BarrierGradient, kkt_residuals, max_norm, relative_stationarity
+from .._linalg._kkt import kkt_residuals, max_norm
+from .._linalg._stationarity import relative_stationarity
 from ._dense import DenseMetric
-from ._direction import Direction, direction
+from ._direction import PrimalDualStep, direction
+from ._iterate import Iterate
 from ._limited import LimitedMetric
 from ._objective import Objective
+from ._problem import SplitProblem
 from ._result import MinimizeResult, Stop
 from ._search import LineSearch
-from ._space import Point, Space
 
 _SHARE = 0.2
 _LEAST_SHARE = 0.01
@@ -22,20 +23,20 @@ _PATIENCE = 8
 _HUGE = 1e15
 
 
-class Solver:
+class Minimizer:
     """One run from the stored point, which is strictly feasible. ``point`` is the last accepted."""
 
-    def __init__(self, objective: Objective, space: Space, tolerance: float) -> None:
-        self.objective, self.space, self.tolerance = objective, space, tolerance
-        self.point = self.first = Point(space, objective.first_value(), objective.gradient())
+    def __init__(self, objective: Objective, flat: SplitProblem, tolerance: float) -> None:
+        self.objective, self.flat, self.tolerance = objective, flat, tolerance
+        self.point = self.first = Iterate(flat, objective.first_value(), objective.gradient())
         if not self.point.is_finite():
             raise ValueError(
                 "A gradient of the objective or of a constraint is not finite at the first "
                 "feasible point. Look for a root or a norm at 0, and start elsewhere."
             )
-        self.first_barrier = BarrierGradient(self._jacobian(), self.point.gradient)
+        self.first_barrier = self.point.projected_gradient()
         self.unit = min(max_norm(self.point.g), 1.0) or 1.0
-        self.metric = (DenseMetric if space.dense else LimitedMetric)(space, self._plain_scale())
+        self.metric = (DenseMetric if flat.dense else LimitedMetric)(flat, self._plain_scale())
         self.steps = 0
         self.first_mu = self.mu = 0.0
         self.z = torch.zeros_like(self.point.s)
@@ -44,7 +45,7 @@ class Solver:
         """Step until there is a reason to stop."""
         share, idle, least_error, f_at_reset = _SHARE, 0, math.inf, math.inf
         steepness = 0.0
-        if not self.space.n:
+        if not self.flat.n:
             return Stop.CONVERGED
         while True:
             point, found = self.point, self._direction(share)
@@ -77,14 +78,14 @@ class Solver:
 
     def _plain_scale(self) -> float:
         """The multiple of the identity for which a gradient step is about as long as x."""
-        slope = float(self.space.tangent(self.point.g).norm())
+        slope = float(self.flat.tangent(self.point.g).norm())
         return max(slope, 1e-8 * self.unit) / self.point.extent
 
     def _size(self) -> float:
         """How much f changes with a relative change of x: the scale of the duality gap."""
         return max(float(self.point.g.abs().dot(self.point.x.abs())), self.unit)
 
-    def _direction(self, share: float) -> Direction:
+    def _direction(self, share: float) -> PrimalDualStep:
         point, rows = self.point, max(len(self.z), 1)
         z = self.z
         if not self.first_mu:
@@ -102,7 +103,7 @@ class Solver:
     def _error(self, slope: float = 0.0) -> float:
         """The larger of the relative stationarity residual and the relative duality gap."""
         point = self.point
-        residual = max_norm(self.space.tangent(point.g + point.vjp(self.z)))
+        residual = max_norm(self.flat.tangent(point.g + point.vjp(self.z)))
         gap = float(self.z.dot((point.s - 2 * point.theta).clamp_min(0)))
         return max(
             residual / max(max_norm(point.g), self.unit, slope), gap / max(self._size(), slope)
@@ -114,28 +115,24 @@ class Solver:
         deep = point.f < -(_HUGE**2) * max(abs(first.f), max_norm(first.g))
         return deep or (far and point.f < first.f)
 
-    def _jacobian(self) -> Jacobian:
-        space = self.space
-        return Jacobian(space.params, space.inequalities + space.equalities.blocks)
-
     def result(self, stop: Stop) -> MinimizeResult:
         """The report on ``point``, which must be stored."""
-        jacobian, gradient = self._jacobian(), self.point.gradient
-        z = torch.cat([self.z, torch.zeros_like(self.space.equalities.value)])
-        residuals, rows = kkt_residuals(jacobian, gradient, z)
-        shaped = {b: b.multipliers(part) for b, part in zip(jacobian.blocks, jacobian.split(rows))}
-        last_barrier = BarrierGradient(jacobian, gradient)
+        point, flat = self.point, self.flat
+        point.revisit()
+        pull = point.g + point.vjp(self.z)
+        residuals, y = kkt_residuals(flat.P, pull, self.z, point.s, flat.drift())
+        last = point.projected_gradient().norm(self.mu)
         return MinimizeResult(
             fun=self.point.f,
             success=stop in (Stop.CONVERGED, Stop.ROUNDING),
             status=stop.name.lower(),
             message=stop.value,
-            multipliers=self.space.problem.multipliers(shaped),
+            multipliers=flat.multipliers(self.z, y),
             stationarity=residuals.stationarity,
             complementarity=residuals.complementarity,
             feasibility=residuals.feasibility,
             relative_stationarity=relative_stationarity(
-                self.first_barrier, last_barrier, self.first_mu, self.mu
+                last, self.first_barrier, self.first_mu, self.mu
             ),
             mu=self.mu,
             steps=self.steps,

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from .._vector import Vector, largest
+from ._data import SubproblemData
 from ._operator import TINY, Effort
-
-if TYPE_CHECKING:
-    from ._newton import Subproblem
 
 _MOST_ITERATIONS = 80
 
@@ -46,7 +43,7 @@ class _Pairs:
 
 
 def follow_path(
-    problem: Subproblem, effort: Effort, read: Callable[[Tensor], bool]
+    problem: SubproblemData, effort: Effort, read: Callable[[Tensor], bool]
 ) -> tuple[Vector, Tensor, Callable[[Tensor], Tensor], Vector]:
     """The step and its multipliers, with the last linear solver and its diagonal."""
     operator, weights, shards = problem.operator, problem.weights, problem.operator.shards

@@ -1,7 +1,4 @@
-"""The subproblem, and Newton's method on its multipliers from a warm start.
-
-    minimise   ½‖d − u‖² − μ Σ log(roomᵢ − Jᵢd − ½Hᵢd²)      in the norm of 1/W
-    such that  Jᵢd = roomᵢ on the equalities,  lower <= d <= upper
+"""Newton's method on the multipliers of the subproblem, from a warm start.
 
 Given the multipliers z, the step is d(z) = clamp((u − WJᵀz)/(1 + WHᵀz)), element by element, so a
 blocked coordinate never shortens the others.
@@ -16,8 +13,9 @@ import torch
 from torch import Tensor
 
 from .._vector import Vector, largest
+from ._data import SubproblemData
 from ._interior import follow_path
-from ._operator import TINY, Effort, Operator
+from ._operator import TINY, Effort
 
 _MOST_NEWTON_STEPS = 10
 _MOST_PRODUCTS = 40
@@ -55,36 +53,8 @@ class Solution:
     correct: Callable[[Tensor], Vector]
 
 
-@dataclass
-class Subproblem:
-    """The data of the problem above.
-
-    ``tolerance`` is the error in each row that does not matter. With ``softness``, a row may be
-    exceeded by that multiple of its multiplier, so that a solution always exists.
-    """
-
-    operator: Operator
-    target: Vector
-    weights: Vector
-    room: Tensor
-    mu: Tensor
-    tolerance: Tensor
-    energy: Tensor
-    """The squared length of a typical step."""
-    bounds: tuple[Vector, Vector] | None = None
-    softness: Tensor | None = None
-
-    def __post_init__(self) -> None:
-        self.equality = self.operator.jacobian.equality
-
-    def slack(self, step: Vector, z: Tensor) -> Tensor:
-        """What the models leave of each row's room."""
-        slack = self.room - self.operator.rise(step)
-        return slack if self.softness is None else slack.addcmul_(self.softness, z)
-
-    def clamp(self, step: Vector) -> Vector:
-        """``step`` within the bounds."""
-        return step if self.bounds is None else step.map(torch.clamp, *self.bounds)
+class Subproblem(SubproblemData):
+    """The subproblem, with the ways to solve it."""
 
     def _step_at(self, z: Tensor) -> tuple[Vector, Vector]:
         """d(z), and the diagonal D with which it answers a change of J̃ᵀz."""

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from .._linalg._conjugate_gradients import conjugate_gradients
 from .._linalg._jacobian import Jacobian
 from .._shards import Shards
 from .._vector import Vector, dot
@@ -205,27 +206,19 @@ class _ProductGram(Gram):
             return operator.jvp_at(step, pulled).addcmul_(shift, rows)
 
         scale = self.diagonal + shift
-        return lambda rows: _conjugate_gradients(apply, rows, scale, tolerance, effort)
 
+        def solve(rows: Tensor) -> Tensor:
+            solution, needed = conjugate_gradients(
+                apply,
+                rows,
+                scale,
+                min(effort.limit, 2 * len(rows)),
+                reduction=1e-3,
+                tolerance=tolerance,
+                definite=True,
+                read=effort.read,
+            )
+            effort.needed.append(needed)
+            return solution
 
-def _conjugate_gradients(
-    apply: Callable[[Tensor], Tensor], rhs: Tensor, scale: Tensor, tolerance: Tensor, effort: Effort
-) -> Tensor:
-    """Solve apply(x) = rhs. Without ``effort.read``, it idles once done and never asks the host."""
-    solution, residual, search = torch.zeros_like(rhs), rhs, rhs / scale
-    size = residual.dot(search)
-    goal, needed = 1e-6 * size, torch.zeros_like(size)
-    for _ in range(min(effort.limit, 2 * len(rhs))):
-        busy = (size > goal) & (residual.abs() > tolerance).any()
-        if effort.read and not effort.read(busy):
-            break
-        needed = needed + busy
-        image = apply(search)
-        curvature = search.dot(image)
-        length = torch.where(busy & (curvature > 0), size / curvature, 0.0)
-        solution, residual = solution + length * search, residual - length * image
-        scaled = residual / scale
-        size, previous = residual.dot(scaled), size
-        search = scaled + torch.where(previous > 0, size / previous, 0.0) * search
-    effort.needed.append(needed)
-    return solution
+        return solve

@@ -8,16 +8,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._linalg._jacobian import Jacobian
-from .._linalg._kkt import Coordinates
+from .._linalg._flat_jacobian import FlatJacobian
+from .._linalg._flat_problem import FlatProblem
 from .._modes import plainly
 from .._problem import Constraints, Problem, constraint_list, parameter_list, rollback
 from .._shards import is_distributed
 from .._vector import WIDE
-from ..constraints._box import Bounds
-from ..constraints._linear import Affine
-from ..constraints._norms import Norms
-from ..constraints._protocol import Block
 from ._checks import require_number
 from ._constants import Constants
 
@@ -72,7 +68,8 @@ def estimate_constants(
         with rollback(problem.movable) as saved:
             sampler = _Sampler(objective, problem, spread, seed)
             constants = sampler.constants(samples or min(len(sampler.start.x), _MOST_SAMPLES))
-            torch._foreach_copy_(problem.movable, saved)
+            for param, start in zip(problem.movable, saved):
+                param.copy_(start)
         return constants
 
     return plainly(run)
@@ -98,7 +95,8 @@ class _Sampler:
     ) -> None:
         self._objective, self._problem, self._spread = objective, problem, spread
         self._blocks = [block for block in problem.blocks if not block.equality]
-        self._coordinates = Coordinates(problem.movable, problem.blocks)
+        self._flat = FlatProblem(problem, problem.movable, self._blocks)
+        self._coordinates = self._flat.coordinates
         self._generator = torch.Generator().manual_seed(seed)
         self._probes: list[Tensor] = []
         self.start = self._measure()
@@ -114,7 +112,7 @@ class _Sampler:
         kappa_f, lipschitz_f = start.gradient.norm(), start.x.new_zeros(())
         kappa_c, kappa_grad = start.values, start.norms
         lipschitz = [
-            torch.full_like(value, _known_curvature(block) or 0.0)
+            torch.full_like(value, block.curvature or 0.0)
             for block, value in zip(self._blocks, start.values)
         ]
         for _ in range(count):
@@ -147,8 +145,7 @@ class _Sampler:
     def _draw(self) -> _Sample:
         offset = self._spread * self._normal()
         for halvings in range(_HALVINGS):
-            point = self._coordinates.split(self.start.x + offset / 2**halvings)
-            self._problem.write(self._problem.movable, point)
+            self._flat.store(self.start.x + offset / 2**halvings)
             sample = self._measure()
             if sample.is_finite():
                 return sample
@@ -158,17 +155,16 @@ class _Sampler:
         )
 
     def _measure(self) -> _Sample:
-        coordinates = self._coordinates
-        x = coordinates.read()
+        x = self._coordinates.read()
         sample = _Sample(x, self._gradient(), [], [], [])
         for block in self._blocks:
-            jacobian = Jacobian(self._problem.movable, [block])
-            if _known_curvature(block) is None:
+            jacobian = self._flat.linearize([block])
+            if block.curvature is None:
                 rows = self._rows(jacobian)
                 norms = rows.norm(dim=1)
             else:
                 rows = x.new_zeros(block.size, 0)
-                norms = jacobian.gram_diagonal(coordinates.split(torch.ones_like(x))).sqrt()
+                norms = jacobian.lengths()
             sample.values.append(jacobian.value.abs())
             sample.norms.append(norms)
             sample.jacobians.append(rows)
@@ -186,22 +182,15 @@ class _Sampler:
             found = torch.autograd.grad(loss, self._problem.movable, materialize_grads=True)
         return self._coordinates.join(g.to_dense() for g in found) + 0 * loss.reshape(())
 
-    def _rows(self, jacobian: Jacobian) -> Tensor:
+    def _rows(self, jacobian: FlatJacobian) -> Tensor:
         """The Jacobian, or a random projection of a large one that keeps its rows' distances."""
         count = len(jacobian.value)
         if count <= _PROBES or count * self._coordinates.size <= _MOST_ENTRIES:
-            return self._coordinates.columns(jacobian.matrices())
+            return jacobian.matrix()
         self._probes = self._probes or [self._normal() / _PROBES**0.5 for _ in range(_PROBES)]
-        return torch.stack([jacobian.jvp(self._coordinates.split(v)) for v in self._probes], 1)
+        return torch.stack([jacobian.jvp(v) for v in self._probes], 1)
 
     def _by_constraint(self, parts: list[Tensor]) -> list[float | Tensor]:
         of = dict(zip(self._blocks, parts))
         rows = [[of[b].cpu() for b in group if b in of] for group in self._problem.groups]
         return [torch.cat(part) if part else 0.0 for part in rows]
-
-
-def _known_curvature(block: Block) -> float | None:
-    """L_∇c of the sets for which it is the same everywhere."""
-    if isinstance(block, Bounds | Affine):
-        return 0.0
-    return 2.0 if isinstance(block, Norms) else None

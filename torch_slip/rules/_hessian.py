@@ -8,12 +8,12 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from .._linalg._conjugate_gradients import conjugate_gradients
 from .._linalg._jacobian import Jacobian
+from .._linalg._null_space import null_space
 from .._vector import WIDE, largest
-from ..constraints._box import Bounds
-from ._null_space import null_space
-from ._point import Point
-from ._space import Space
+from ._point import BarrierPoint
+from ._problem import RuleProblem
 
 Hessian = Literal["identity", "barrier"] | Tensor | Sequence[Tensor | float]
 
@@ -63,13 +63,17 @@ class LinearSystem:
     """
 
     def __init__(
-        self, space: Space, hessian: str | list[Tensor], max_curvature: float, rates: list[float]
+        self,
+        flat: RuleProblem,
+        hessian: str | list[Tensor],
+        max_curvature: float,
+        rates: list[float],
     ) -> None:
-        self.space, self.rates = space, rates
+        self.flat, self.rates = flat, rates
         self._headroom = max_curvature - 1 if hessian == "barrier" else 0.0
-        diagonal = space.ones if isinstance(hessian, str) else _diagonal(hessian, space)
-        pairs = zip(space.problem.movable, rates)
-        self._diagonal = diagonal / space.coordinates.join(
+        diagonal = flat.coordinates.ones() if isinstance(hessian, str) else _diagonal(hessian, flat)
+        pairs = zip(flat.problem.movable, rates)
+        self._diagonal = diagonal / flat.coordinates.join(
             torch.full_like(param, rate, dtype=WIDE) for param, rate in pairs
         )
         self.spectrum = self._spectrum(diagonal)
@@ -78,62 +82,56 @@ class LinearSystem:
         """Of H with the learning rates, which the direction is held to."""
         plain = bool((self._diagonal == 1).all())
         self.is_identity = plain and not self._headroom
-        self.null_space = (
-            space.P if plain else null_space(space.A, space.coordinates, 1 / self._diagonal)
-        )
+        self.null_space = flat.P if plain else null_space(flat.A, 1 / self._diagonal)
 
     def _spectrum(self, diagonal: Tensor) -> Spectrum:
         low, high = map(float, diagonal.aminmax()) if len(diagonal) else (1.0, 1.0)
         return Spectrum(min(low, 1.0), high + self._headroom)
 
-    def solve(self, point: Point, mu: float, q: Tensor) -> Tensor:
+    def solve(self, point: BarrierPoint, mu: float, q: Tensor) -> Tensor:
         """d, by conjugate gradients within the null space if H is not diagonal."""
         scaled, _ = self.null_space.project(-q)
         if not self._headroom:
             return scaled
         curvature = _barrier_curvature(point, mu, self._headroom)
-        d, search = torch.zeros_like(q), scaled
-        first = size = (self._diagonal * scaled).dot(scaled)
-        for _ in range(_MOST_ITERATIONS):
-            if not self.space.everywhere(bool(size > 1e-26 * first)):
-                break
-            image = self._diagonal * search + curvature(search)
-            length = size / search.dot(image)
-            d = d + length * search
-            scaled, _ = self.null_space.project(self._diagonal * scaled - length * image)
-            previous, size = size, (self._diagonal * scaled).dot(scaled)
-            search = scaled + size / previous * search
-        return d
+        return conjugate_gradients(
+            lambda v: self._diagonal * (v + self.null_space.project(curvature(v))[0]),
+            self._diagonal * scaled,
+            self._diagonal,
+            _MOST_ITERATIONS,
+            definite=True,
+            read=lambda busy: self.flat.everywhere(bool(busy)),
+        )[0]
 
 
-def _barrier_curvature(point: Point, mu: float, most: float) -> Callable[[Tensor], Tensor]:
+def _barrier_curvature(point: BarrierPoint, mu: float, most: float) -> Callable[[Tensor], Tensor]:
     """The product with the barrier's Hessian, scaled down so that its norm is at most ``most``.
 
     That is μ Σ ∇cᵢ∇cᵢᵀ/cᵢ², and μ Σ ∇²cᵢ/|cᵢ| over the norm sets, whose ∇²c is known.
     """
-    space, jacobian, z = point.space, point.jacobian, mu * point.inverse_slack
+    flat, jacobian, z = point.flat, point.jacobian, mu * point.inverse_slack
     weights = z * point.inverse_slack
-    own = jacobian.sum_of(lambda linear, rows: linear.spread(rows), z)
-    diagonal = space.coordinates.join(
-        part.expand(param.shape) for part, param in zip(own, jacobian.params)
+    own = jacobian.stacked.sum_of(lambda linear, rows: linear.spread(rows), z)
+    diagonal = flat.coordinates.join(
+        part.expand(param.shape) for part, param in zip(own, flat.params)
     )
     # Bounds add to the diagonal, where any number of them cost no more of ``most`` than one.
-    is_bound = _rows_of_bounds(jacobian)
-    diagonal = diagonal + point.vjp(weights * is_bound * point.jvp(space.ones))
+    is_bound = _rows_of_bounds(jacobian.stacked)
+    diagonal = diagonal + jacobian.vjp(weights * is_bound * jacobian.jvp(flat.coordinates.ones()))
     weights = weights * ~is_bound
-    trace = weights.dot(jacobian.gram_diagonal(space.coordinates.split(space.ones)))
+    trace = weights.dot(jacobian.gram_diagonal(flat.coordinates.ones()))
     scale = (most / (trace + largest(diagonal).clamp_min(0))).clamp_max(1)
-    return lambda v: scale * (diagonal * v + point.vjp(weights * point.jvp(v)))
+    return lambda v: scale * (diagonal * v + jacobian.vjp(weights * jacobian.jvp(v)))
 
 
 def _rows_of_bounds(jacobian: Jacobian) -> Tensor:
     pairs = zip(jacobian.linears, jacobian.blocks)
-    flags = [torch.full_like(linear.value, isinstance(block, Bounds)) for linear, block in pairs]
+    flags = [torch.full_like(linear.value, block.intervals is not None) for linear, block in pairs]
     return jacobian.join(flags).bool()
 
 
-def _diagonal(parts: list[Tensor], space: Space) -> Tensor:
-    params = space.problem.params
+def _diagonal(parts: list[Tensor], flat: RuleProblem) -> Tensor:
+    params = flat.problem.params
     if len(parts) != len(params):
         raise ValueError(
             f"hessian has {len(parts)} entries for {len(params)} parameters. Give one tensor or "
@@ -148,4 +146,4 @@ def _diagonal(parts: list[Tensor], space: Space) -> Tensor:
                 f"hessian[{index}] has shape {tuple(part.shape)}, which does not broadcast to its "
                 f"parameter's {tuple(param.shape)}. Give the diagonal of H, not a matrix."
             ) from None
-    return space.coordinates.join(expanded[param] for param in space.problem.movable)
+    return flat.coordinates.join(expanded[param] for param in flat.problem.movable)

@@ -5,14 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from .._gamma import longest_fractions
 from .._vector import largest
-from ._direction import Direction
+from ._direction import RuleDirection
 from ._hessian import LinearSystem
-from ._point import Point
+from ._point import BarrierPoint
 
 _HALVINGS = 60
 
@@ -26,19 +25,19 @@ class Line:
     def __init__(
         self,
         system: LinearSystem,
-        point: Point,
-        direction: Direction,
+        point: BarrierPoint,
+        direction: RuleDirection,
         alpha: float,
         theta: float,
         saved: Sequence[Tensor],
     ) -> None:
-        self.space = space = system.space
+        self.flat = flat = system.flat
         self.alpha, self.slack = alpha, point.slack
         self._point, self._direction, self._saved = point, direction, saved
-        self._x = space.coordinates.join(saved)
+        self._x = flat.coordinates.join(saved)
         # Each step takes back what rounding did to Ax − b in the last, so that it cannot add up.
-        self._drift = system.null_space.lift(space.drift()) if space.A.blocks else None
-        self._floor = point.jacobian.floor()
+        self._drift = system.null_space.lift(flat.drift()) if flat.A.blocks else None
+        self._floor = point.jacobian.stacked.floor()
         self._margin = self._floor.clamp_min(theta).minimum(point.slack)
         self._entered: float | None = None
 
@@ -49,21 +48,21 @@ class Line:
         """
         length = self.alpha * self._direction.norm
         room = (self._point.slack - self._margin - self._floor).clamp_min(0)
-        rise = 0.5 * length * length * self.space.constants.lipschitz
+        rise = 0.5 * length * length * self.flat.constants.lipschitz
         roots = longest_fractions(self.alpha * self._direction.slopes, rise, room)
-        return -self.space.problem.ranks.read(largest(-roots.nan_to_num(0.0, math.inf)))
+        return -self.flat.problem.ranks.read(largest(-roots.nan_to_num(0.0, math.inf)))
 
     def enter(self, gamma: float, correction: float = 1.0) -> bool:
         """Write the point for ``gamma``, and tell whether it is in N(θ_k) as stored."""
-        space, problem = self.space, self.space.problem
+        flat = self.flat
         x = self._x.add(self._direction.d, alpha=gamma * self.alpha)
         if self._drift is not None:
             x.sub_(self._drift, alpha=correction)
-        problem.write(problem.movable, space.coordinates.split(x))
-        self.slack = space.slack()
+        flat.store(x)
+        self.slack = flat.slack()
         spare = self.slack - self._margin
         least, most = map(float, spare.aminmax()) if len(spare) else (0.0, 0.0)
-        inside = space.everywhere(least >= 0 and most < math.inf)
+        inside = flat.everywhere(least >= 0 and most < math.inf)
         self._entered = gamma if inside else None
         return inside
 
@@ -72,13 +71,13 @@ class Line:
         for halvings in range(_HALVINGS if gamma > 0 else 0):
             share = 0.5**halvings
             inside = self._entered == share * gamma or self.enter(share * gamma, correction=share)
-            if inside and self.space.admits(self._finite()):
+            if inside and self.flat.admits(self._finite()):
                 return share * gamma
-        torch._foreach_copy_(self.space.problem.movable, list(self._saved))
+        self.flat.problem.write(self.flat.params, self._saved)
         self.slack = self._point.slack
         return 0.0
 
     def _finite(self) -> bool:
         """Whether nothing overflowed, even in an element that no constraint reads."""
-        params = self.space.problem.movable
+        params = self.flat.problem.movable
         return all(math.isfinite(end) for p in params if p.numel() for end in p.aminmax())

@@ -13,7 +13,7 @@ from ._constants import Constants, RowConstants
 from ._hessian import Spectrum
 from ._line import Line
 from ._rule import Options, Rule
-from ._schedule import Schedule
+from ._schedule import PowerSchedule
 
 
 class _Recipe(Rule):
@@ -28,7 +28,7 @@ class _Recipe(Rule):
         self.gamma_max, self.mu_limit = float(gamma_max), float(mu_limit)
 
     def gamma_range(
-        self, schedule: Schedule, rows: RowConstants, spectrum: Spectrum, alpha: float
+        self, schedule: PowerSchedule, rows: RowConstants, spectrum: Spectrum, alpha: float
     ) -> tuple[None, float]:
         return None, self.gamma_max
 
@@ -86,7 +86,7 @@ class DeterministicRecipe(_Recipe):
     def merit(self, line: Line, mu: float) -> float:
         loss = 0.0 if self.objective is None else float(self.objective())
         merit = loss - mu * float(line.slack.log().sum())
-        return line.space.problem.ranks.worst([math.inf if math.isnan(merit) else merit])[0]
+        return line.flat.problem.ranks.worst([math.inf if math.isnan(merit) else merit])[0]
 
 
 class StochasticRecipe(_Recipe):
@@ -113,6 +113,6 @@ class StochasticRecipe(_Recipe):
 
     def move(self, line: Line, gamma_max: float, mu: float) -> float:
         # The built-in sets are convex: if the last point of the search is inside, all others are.
-        if not line.space.problem.functions and line.enter(gamma_max):
+        if not line.flat.problem.functions and line.enter(gamma_max):
             return line.shrink(gamma_max)
         return super().move(line, gamma_max, mu)

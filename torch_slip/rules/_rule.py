@@ -10,7 +10,7 @@ from ._checks import require_exponents, require_number
 from ._constants import Constants, RowConstants
 from ._hessian import Hessian, Spectrum, checked_hessian
 from ._line import Line
-from ._schedule import Schedule, require_below
+from ._schedule import PowerSchedule, require_below
 from ._stepper import RuleStepper
 
 
@@ -80,7 +80,7 @@ class Rule(ABC):
             require_below(theta, mu)
         return RuleStepper(self, _plain(mu), _plain(theta))
 
-    def alpha(self, schedule: Schedule, rows: RowConstants, spectrum: Spectrum) -> float:
+    def alpha(self, schedule: PowerSchedule, rows: RowConstants, spectrum: Spectrum) -> float:
         """α_k, by Parameter Rule 2 if stochastic and otherwise by Parameter Rule 1."""
         weight = schedule.mu / schedule.theta / schedule.theta_before
         L_k = self.constants.gradient_lipschitz + weight * rows.barrier_lipschitz
@@ -97,7 +97,7 @@ class Rule(ABC):
 
     @abstractmethod
     def gamma_range(
-        self, schedule: Schedule, rows: RowConstants, spectrum: Spectrum, alpha: float
+        self, schedule: PowerSchedule, rows: RowConstants, spectrum: Spectrum, alpha: float
     ) -> tuple[float | None, float]:
         """γ_{k,min}, if the rule proves one, and γ_{k,max}."""
 

@@ -8,7 +8,7 @@ from ..errors import InfeasibleError
 
 
 @dataclass(frozen=True)
-class Schedule:
+class PowerSchedule:
     """μ_k = μ₁kᵗ and θ_{k−1} = θ₀kᵗ at iteration ``k``, with Algorithm 1's η and η̲."""
 
     k: int
@@ -33,11 +33,11 @@ class Schedule:
         """θ_k, the margin that x_{k+1} must keep."""
         return self.theta_0 * (self.k + 1) ** self.t
 
-    def advanced(self) -> Schedule:
+    def advanced(self) -> PowerSchedule:
         """The schedule of the next iteration."""
         return replace(self, k=self.k + 1)
 
-    def doubled(self, limit: float) -> Schedule:
+    def doubled(self, limit: float) -> PowerSchedule:
         """The schedule with μ₁ twice as large, up to ``limit``."""
         return replace(self, mu_1=min(2 * self.mu_1, limit))
 
@@ -49,7 +49,7 @@ def first_schedule(
     theta: float | None,
     eta: float | None,
     eta_lower: float | None,
-) -> Schedule:
+) -> PowerSchedule:
     """Check the inputs of Algorithm 1, and choose any that is None as the experiments do.
 
     ``least_slack`` is −max c(x₁), or None without inequalities.
@@ -74,7 +74,7 @@ def first_schedule(
             f"Algorithm 1 needs theta < eta_lower, but theta is {theta:g} and "
             f"eta_lower={eta_lower:g}. Lower theta, or leave eta_lower out."
         )
-    return Schedule(1, t, mu, theta, eta or (theta / mu + 1) / 2, eta_lower or theta + 1e-8)
+    return PowerSchedule(1, t, mu, theta, eta or (theta / mu + 1) / 2, eta_lower or theta + 1e-8)
 
 
 def require_below(theta: float, mu: float) -> None:

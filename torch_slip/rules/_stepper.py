@@ -4,31 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from .._info import Info
-from .._linalg._jacobian import Jacobian
+from .._linalg._flat_jacobian import FlatJacobian
+from .._linalg._stationarity import BarrierGradient, relative_stationarity
 from .._problem import Problem, rollback
 from .._vector import largest
-from ._direction import Direction
+from ._direction import RuleDirection
 from ._hessian import LinearSystem
 from ._line import Line
-from ._point import Baseline, Point
+from ._point import BarrierPoint
+from ._problem import RuleProblem
 from ._report import Conditions, RuleInfo
-from ._schedule import Schedule, first_schedule
-from ._space import Space
-
-if TYPE_CHECKING:
-    from ._rule import Rule
+from ._schedule import PowerSchedule, first_schedule
+from ._step_sizes import StepSizes
 
 
 class _Record(NamedTuple):
     """All that the last step left for the next one and for ``info``, but its multipliers."""
 
-    schedule: Schedule
-    baseline: Baseline
+    schedule: PowerSchedule
+    baseline: tuple[BarrierGradient, float]
+    """That of the first step, with the μ₁ that it used."""
     gamma: float
     max_constraint: float
     report: RuleInfo
@@ -37,11 +37,11 @@ class _Record(NamedTuple):
 class RuleStepper:
     """Takes the steps of ``rule``, from ``mu`` = μ₁ and ``theta`` = θ₀ where those are given."""
 
-    def __init__(self, rule: Rule, mu: float | None, theta: float | None) -> None:
+    def __init__(self, rule: StepSizes, mu: float | None, theta: float | None) -> None:
         self._rule, self._mu, self._theta = rule, mu, theta
         self._system: LinearSystem | None = None
         self._last: _Record | None = None
-        self._multipliers: tuple[Space, Tensor, Tensor] | None = None
+        self._multipliers: tuple[RuleProblem, Tensor, Tensor] | None = None
 
     def step(
         self, problem: Problem, groups: list[dict[str, Any]], restore: Callable[[], None]
@@ -53,25 +53,25 @@ class RuleStepper:
             return
         rule, last = self._rule, self._last
         system, lr = self._linear_system(problem, groups)
-        space = system.space
-        jacobian = space.linearize()
-        if not space.admits(float(largest(jacobian.value)) < 0):
+        flat = system.flat
+        jacobian = flat.linearize(flat.inequalities)
+        if not flat.admits(float(largest(jacobian.value)) < 0):
             restore()
-            jacobian = space.linearize()
+            jacobian = flat.linearize(flat.inequalities)
         schedule = last.schedule.advanced() if last else self._first_schedule(jacobian)
 
-        point = Point(space, jacobian, space.gradient(groups), schedule)
-        direction = Direction(system, point, schedule)
+        point = BarrierPoint(flat, jacobian, flat.gradient(groups), schedule)
+        direction = RuleDirection(system, point, schedule)
         while not all(direction.conditions) and schedule.mu_1 < rule.mu_limit:
             schedule = schedule.doubled(rule.mu_limit)
-            direction = Direction(system, point, schedule)
-        alpha = lr * rule.alpha(schedule, space.constants, system.spectrum)
-        gamma_min, gamma_max = rule.gamma_range(schedule, space.constants, system.spectrum, alpha)
+            direction = RuleDirection(system, point, schedule)
+        alpha = lr * rule.alpha(schedule, flat.constants, system.spectrum)
+        gamma_min, gamma_max = rule.gamma_range(schedule, flat.constants, system.spectrum, alpha)
         with rollback(problem.movable) as saved:
             line = Line(system, point, direction, alpha, schedule.theta, saved)
             gamma = rule.move(line, gamma_max, schedule.mu)
 
-            baseline = last.baseline if last else Baseline.at(point, schedule.mu_1)
+            baseline = last.baseline if last else (point.projected_gradient(), schedule.mu_1)
             failed = (last.report.failed_steps if last else 0) + (not all(direction.conditions))
             report = RuleInfo(
                 alpha=alpha,
@@ -82,10 +82,12 @@ class RuleStepper:
                 failed_steps=failed,
                 mu_1=schedule.mu_1,
                 stationarity=direction.stationarity,
-                relative_stationarity=baseline.relative(direction.stationarity, schedule.mu),
+                relative_stationarity=relative_stationarity(
+                    direction.stationarity, *baseline, schedule.mu
+                ),
             )
             self._last = _Record(schedule, baseline, gamma, float(largest(-line.slack)), report)
-            self._multipliers = space, direction.z, direction.y
+            self._multipliers = flat, direction.z, direction.y
 
     def _linear_system(
         self, problem: Problem, groups: list[dict[str, Any]]
@@ -95,12 +97,12 @@ class RuleStepper:
         lr = max(lr_of[param] for param in problem.movable)
         rates = [lr_of[param] / lr for param in problem.movable]
         rule, system = self._rule, self._system
-        if system is None or system.space.problem is not problem or system.rates != rates:
-            space = Space(problem, rule.constants)
-            system = self._system = LinearSystem(space, rule.hessian, rule.max_curvature, rates)
+        if system is None or system.flat.problem is not problem or system.rates != rates:
+            flat = RuleProblem(problem, rule.constants)
+            system = self._system = LinearSystem(flat, rule.hessian, rule.max_curvature, rates)
         return system, lr
 
-    def _first_schedule(self, jacobian: Jacobian) -> Schedule:
+    def _first_schedule(self, jacobian: FlatJacobian) -> PowerSchedule:
         rule = self._rule
         slack = -float(jacobian.value.max()) if len(jacobian.value) else None
         return first_schedule(slack, rule.t, self._mu, self._theta, rule.eta, rule.eta_lower)
@@ -113,17 +115,17 @@ class RuleStepper:
         info = Info(schedule.k, schedule.mu, schedule.theta, gamma, max_constraint, rule=report)
         if self._multipliers is None:
             return info
-        space, z, y = self._multipliers
-        return replace(info, multipliers=space.multipliers(z, y))
+        flat, z, y = self._multipliers
+        return replace(info, multipliers=flat.multipliers(z, y))
 
     def state(self) -> dict[str, Any]:
         """The schedule, the baseline of relative stationarity, and the last report."""
         if self._last is None:
             return {}
-        schedule, baseline, _, _, report = self._last
+        schedule, (first, mu_1), _, _, report = self._last
         return self._last._asdict() | {
             "schedule": asdict(schedule),
-            "baseline": list(baseline),
+            "baseline": [*first, mu_1],
             "report": asdict(report) | {"conditions": list(report.conditions)},
         }
 
@@ -132,9 +134,10 @@ class RuleStepper:
         last = None
         if state:
             report = state["report"] | {"conditions": Conditions(*state["report"]["conditions"])}
+            *first, mu_1 = state["baseline"]
             last = _Record(
-                Schedule(**state["schedule"]),
-                Baseline(*state["baseline"]),
+                PowerSchedule(**state["schedule"]),
+                (BarrierGradient(*first), mu_1),
                 state["gamma"],
                 state["max_constraint"],
                 RuleInfo(**report),

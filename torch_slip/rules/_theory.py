@@ -14,7 +14,7 @@ from ._constants import Constants, RowConstants
 from ._hessian import Spectrum
 from ._line import Line
 from ._rule import Options, Rule
-from ._schedule import Schedule
+from ._schedule import PowerSchedule
 
 
 class _ClosedForm(Rule):
@@ -23,7 +23,7 @@ class _ClosedForm(Rule):
     noise = 0.0
 
     def gamma_min(
-        self, schedule: Schedule, rows: RowConstants, spectrum: Spectrum, alpha: float
+        self, schedule: PowerSchedule, rows: RowConstants, spectrum: Spectrum, alpha: float
     ) -> float:
         """The least γ_{k,i,min}, from the bound β, or β^σ, on ‖d_k‖."""
         barrier = schedule.mu_1 / schedule.theta_0 * rows.kappa_grad_sum
@@ -47,7 +47,7 @@ class DeterministicRule(_ClosedForm):
     stochastic = False
 
     def gamma_range(
-        self, schedule: Schedule, rows: RowConstants, spectrum: Spectrum, alpha: float
+        self, schedule: PowerSchedule, rows: RowConstants, spectrum: Spectrum, alpha: float
     ) -> tuple[float, float]:
         return self.gamma_min(schedule, rows, spectrum, alpha), 1.0
 
@@ -79,7 +79,7 @@ class StochasticRule(_ClosedForm):
         self.noise, self.gamma_buffer = float(noise), float(gamma_buffer)
 
     def gamma_range(
-        self, schedule: Schedule, rows: RowConstants, spectrum: Spectrum, alpha: float
+        self, schedule: PowerSchedule, rows: RowConstants, spectrum: Spectrum, alpha: float
     ) -> tuple[float, float]:
         gamma_min = self.gamma_min(schedule, rows, spectrum, alpha)
         return gamma_min, min(1.0, gamma_min + self.gamma_buffer * schedule.k**schedule.t)

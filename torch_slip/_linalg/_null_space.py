@@ -8,9 +8,9 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from .._linalg._jacobian import Jacobian
-from .._linalg._kkt import Coordinates, conjugate_gradients
 from .._vector import largest
+from ._conjugate_gradients import conjugate_gradients
+from ._flat_jacobian import FlatJacobian
 
 _MOST_DENSE_ENTRIES = 1 << 20
 
@@ -27,16 +27,17 @@ class NullSpace(ABC):
         """The d with Ad = ``rows`` that is shortest in the norm of W⁻¹."""
 
 
-def null_space(A: Jacobian, coordinates: Coordinates, weights: Tensor) -> NullSpace:
+def null_space(A: FlatJacobian, weights: Tensor | None = None) -> NullSpace:
     """A factorisation where A is small, and products with A otherwise. W is diag(``weights``)."""
+    weights = A.coordinates.ones() if weights is None else weights
     if not len(A.value):
-        return _Everything(weights)
-    if 0 < len(A.value) * coordinates.size <= _MOST_DENSE_ENTRIES:
-        return _Factored(coordinates.columns(A.matrices()), weights)
-    return _Iterated(A, coordinates, weights)
+        return _WholeSpace(weights)
+    if 0 < len(A.value) * len(weights) <= _MOST_DENSE_ENTRIES:
+        return FactoredNullSpace(A.matrix(), weights)
+    return _IteratedNullSpace(A, weights)
 
 
-class _Everything(NullSpace):
+class _WholeSpace(NullSpace):
     def __init__(self, weights: Tensor) -> None:
         self._weights = None if (weights == 1).all() else weights
         self._zero = weights.new_zeros(())
@@ -48,37 +49,40 @@ class _Everything(NullSpace):
         return self._zero
 
 
-class _Factored(NullSpace):
-    """The rows of ``_basis`` are an orthonormal basis of those of A√W."""
+class FactoredNullSpace(NullSpace):
+    """By a singular value decomposition of A√W, of whose rows ``_span`` is an orthonormal basis.
 
-    def __init__(self, A: Tensor, weights: Tensor) -> None:
+    With ``complete``, the columns of ``basis`` are one of its null space.
+    """
+
+    def __init__(self, A: Tensor, weights: Tensor, complete: bool = False) -> None:
         self._root = weights.sqrt()
         lengths = A.norm(dim=1)
         scaled = A * self._root
         # A row that reads only fixed elements is zero here, but for rounding.
         lengths = torch.where(lengths > 1e-13 * largest(lengths), scaled.norm(dim=1), math.inf)
-        left, sigma, right = torch.linalg.svd(scaled / lengths[:, None], full_matrices=False)
+        left, sigma, right = torch.linalg.svd(scaled / lengths[:, None], full_matrices=complete)
         rank = int((sigma > 1e-11 * largest(sigma)).sum())
-        self._basis = right[:rank].contiguous()
+        self._span, self.basis = right[:rank].contiguous(), right[rank:].T
         self._mixing = left[:, :rank] / sigma[:rank] / lengths[:, None]
 
     def project(self, v: Tensor) -> tuple[Tensor, Tensor]:
         scaled = self._root * v
-        along = self._basis @ scaled
-        return self._root * (scaled - along @ self._basis), -(self._mixing @ along)
+        along = self._span @ scaled
+        return self._root * (scaled - along @ self._span), -(self._mixing @ along)
 
     def lift(self, rows: Tensor) -> Tensor:
-        return self._root * (rows @ self._mixing @ self._basis)
+        return self._root * (rows @ self._mixing @ self._span)
 
 
-class _Iterated(NullSpace):
-    def __init__(self, A: Jacobian, coordinates: Coordinates, weights: Tensor) -> None:
-        self._A, self._coordinates, self._weights = A, coordinates, weights
-        diagonal = A.gram_diagonal(coordinates.split(weights))
+class _IteratedNullSpace(NullSpace):
+    def __init__(self, A: FlatJacobian, weights: Tensor) -> None:
+        self._A, self._weights = A, weights
+        diagonal = A.gram_diagonal(weights)
         self._diagonal = torch.where(diagonal > 1e-26 * largest(diagonal), diagonal, 0.0)
 
     def project(self, v: Tensor) -> tuple[Tensor, Tensor]:
-        y = self._solve(-self._push(self._weights * v))
+        y = self._solve(-self._A.jvp(self._weights * v))
         return self._weights * v + self._pull(y), y
 
     def lift(self, rows: Tensor) -> Tensor:
@@ -86,10 +90,9 @@ class _Iterated(NullSpace):
 
     def _solve(self, rows: Tensor) -> Tensor:
         most = min(4 * len(rows) + 10, 2000)
-        return conjugate_gradients(lambda y: self._push(self._pull(y)), rows, self._diagonal, most)
-
-    def _push(self, d: Tensor) -> Tensor:
-        return self._A.jvp(self._coordinates.split(d))
+        return conjugate_gradients(
+            lambda y: self._A.jvp(self._pull(y)), rows, self._diagonal, most
+        )[0]
 
     def _pull(self, y: Tensor) -> Tensor:
-        return self._weights * self._coordinates.join(self._A.vjp(y))
+        return self._weights * self._A.vjp(y)

@@ -1,0 +1,49 @@
+"""A ``Jacobian`` as it acts on the flat vectors of ``Coordinates``."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ._coordinates import Coordinates
+from ._jacobian import Jacobian
+
+
+class FlatJacobian:
+    """The columns of ``stacked`` that are free to move.
+
+    With ``dense`` they are held as a matrix, which stays valid when the parameters are written.
+    """
+
+    def __init__(self, stacked: Jacobian, coordinates: Coordinates, dense: bool = False) -> None:
+        self.stacked, self.coordinates = stacked, coordinates
+        self.blocks, self.value = stacked.blocks, stacked.value
+        self._matrix = coordinates.columns(stacked.matrices()) if dense else None
+
+    def matrix(self) -> Tensor:
+        """J, with shape (rows, free elements)."""
+        if self._matrix is not None:
+            return self._matrix
+        return self.coordinates.columns(self.stacked.matrices())
+
+    def jvp(self, d: Tensor) -> Tensor:
+        """J d."""
+        if self._matrix is not None:
+            return self._matrix @ d
+        return self.stacked.jvp(self.coordinates.split(d))
+
+    def vjp(self, rows: Tensor) -> Tensor:
+        """Jᵀz."""
+        if self._matrix is not None:
+            return rows @ self._matrix
+        return self.coordinates.join(self.stacked.vjp(rows))
+
+    def gram_diagonal(self, weights: Tensor) -> Tensor:
+        """The diagonal of J diag(weights) Jᵀ; an estimate for a callable with many outputs."""
+        if self._matrix is not None:
+            return (self._matrix.square() * weights).sum(1)
+        return self.stacked.gram_diagonal(self.coordinates.split(weights))
+
+    def lengths(self) -> Tensor:
+        """‖∇cᵢ‖ for each row."""
+        return torch.sqrt(self.gram_diagonal(self.coordinates.ones()))
