@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 
+from tests.pairing import paired
 from torch_slip import find_feasible
 from torch_slip.constraints import Between, Box, L2Ball, LinearEquality, LinearInequality, Simplex
 from torch_slip.errors import ConstraintError, InfeasibleError
@@ -31,13 +32,17 @@ EMPTY = {
 }
 
 
-@pytest.mark.parametrize(
-    ("method", "size", "dtype"),
-    [("default", 4, torch.float64), ("default", 300, torch.float32), ("phase1", 4, torch.float64)],
-    ids=str,
-)
-@pytest.mark.parametrize("names", EMPTY)
-def test_an_empty_set_is_named_and_the_parameters_are_put_back(names, method, size, dtype):
+# On 4 elements the default search fails twice, since Algorithm 2 gets a second try.
+SEARCHES = [
+    ("default", 300, torch.float32),
+    ("phase1", 4, torch.float64),
+    ("default", 4, torch.float64),
+]
+
+
+@paired(search=SEARCHES, names=EMPTY)
+def test_an_empty_set_is_named_and_the_parameters_are_put_back(names, search):
+    method, size, dtype = search
     x, other = start(size, dtype), start()
     with pytest.raises(InfeasibleError, match=names) as caught:
         find_feasible([x, other], [*EMPTY[names](x), L2Ball(other, 1.0)], method=method)

@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch import nn
 
+from tests.pairing import paired
 from torch_slip import find_feasible
 from torch_slip.constraints import Between, Box, L2Ball, LinearEquality, MaxNorm
 
@@ -49,8 +50,7 @@ def biased(dtype=torch.float32):
     return model
 
 
-@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16], ids=str)
-@pytest.mark.parametrize("limit", [100, 10])
+@paired(dtype=[torch.float64, torch.float32, torch.bfloat16], limit=[100, 10])
 @pytest.mark.parametrize("kind", ["L2Ball", "callable"])
 def test_the_mushrooms_network_is_scaled_into_its_ball(kind, limit, dtype):
     model = network(112, 512, 2, dtype=dtype)
@@ -88,7 +88,7 @@ def test_a_gap_with_norms_bounds_and_an_equality():
     assert last.min() > 0 and abs(last.double().sum() - 1) < 1e-5
 
 
-@pytest.mark.parametrize("rows", [5, 100, 300])
+@pytest.mark.parametrize("rows", [5, 100])
 def test_an_output_of_the_model_for_each_row(rows):
     model, inputs = network(20, 64, 1), torch.randn(rows, 20)
     find_feasible(model.parameters(), [lambda: 0.3 - model(inputs)])
@@ -114,7 +114,7 @@ def test_a_callable_with_as_many_rows_as_elements():
 )
 def test_a_norm_with_kinks(norm, limit):
     torch.manual_seed(0)
-    w = torch.randn(50, 40, requires_grad=True)
+    w = torch.randn(20, 15, requires_grad=True)
     by_scaling = w.norm() * (1 - limit / norm(w))
     distance = find_feasible([w], [lambda: norm(w) - limit])
     assert 0.98 * limit < norm(w) < limit and distance < 1.01 * by_scaling

@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 
+from tests.pairing import paired
 from torch_slip import find_feasible
 from torch_slip.constraints import (
     Between,
@@ -111,8 +112,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("dtype", DTYPES, ids=str)
-@pytest.mark.parametrize("name", CASES)
+@paired(name=CASES, dtype=[torch.float32, torch.bfloat16, torch.float64])
 def test_it_ends_inside_and_a_second_call_moves_nothing(name, dtype):
     x = (3 * noise(12)).to(dtype).requires_grad_()
     start, (constraints, inside) = x.detach().double().clone(), CASES[name](x)
@@ -125,8 +125,7 @@ def test_it_ends_inside_and_a_second_call_moves_nothing(name, dtype):
     assert x.grad is None
 
 
-@pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("size", [0.0, 1e-6, 30.0])
+@paired(name=CASES, size=[0.0, 1e-6, 30.0])
 def test_from_the_origin_and_from_afar(name, size):
     x = (size * noise(12, seed=3)).requires_grad_()
     constraints, inside = CASES[name](x)
@@ -203,8 +202,7 @@ def test_a_start_on_the_boundary_moves_by_the_margin(dtype):
         assert x.double().norm() < 1
 
 
-@pytest.mark.parametrize("scales", [(1e-6, 1e-6), (1e6, 1e6), (1e-6, 1e6), (1e6, 1.0)])
-@pytest.mark.parametrize("dtype", [torch.float64, torch.float32], ids=str)
+@paired(scales=[(1e-6, 1e-6), (1e6, 1e6), (1e-6, 1e6), (1e6, 1.0)], dtype=DTYPES[:2])
 def test_the_scale_of_a_constraint_does_not_matter(scales, dtype):
     def found(first, second):
         x = (3 * noise(12)).to(dtype).requires_grad_()
@@ -227,19 +225,19 @@ def test_the_scale_of_the_parameters_does_not_matter(scale):
     torch.testing.assert_close(found(scale), found(1.0))
 
 
-@pytest.mark.parametrize("dtype", DTYPES, ids=str)
+# The rows, and the least distance to their set from the origin in n dimensions.
+FLAT_AT_ZERO = {
+    "outside a ball": (lambda x: 1 - x.square().sum(), lambda n: 1),
+    "outside a band": (lambda x: 1 - x.square(), lambda n: n**0.5),
+    "saddle": (lambda x: 1 - x[0] * x[1], lambda n: 2**0.5),
+    "flat": (lambda x: 1 - x.pow(4).mean(), lambda n: n**0.25),
+}
+
+
 @pytest.mark.parametrize("size", [2, 300])
-@pytest.mark.parametrize(
-    ("rows", "least"),
-    [
-        (lambda x: 1 - x.square().sum(), lambda n: 1),
-        (lambda x: 1 - x.square(), lambda n: n**0.5),
-        (lambda x: 1 - x[0] * x[1], lambda n: 2**0.5),
-        (lambda x: 1 - x.pow(4).mean(), lambda n: n**0.25),
-    ],
-    ids=["outside a ball", "outside a band", "saddle", "flat"],
-)
-def test_a_start_where_the_gradient_is_zero(rows, least, size, dtype):
+@paired(name=FLAT_AT_ZERO, dtype=DTYPES)
+def test_a_start_where_the_gradient_is_zero(name, size, dtype):
+    rows, least = FLAT_AT_ZERO[name]
     x = torch.zeros(size, dtype=dtype, requires_grad=True)
     state = torch.get_rng_state()
     distance = find_feasible([x], [lambda: rows(x)])

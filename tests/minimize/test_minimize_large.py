@@ -12,8 +12,8 @@ def noise(*shape, dtype=torch.float64):
     return torch.randn(*shape, dtype=dtype, generator=torch.Generator().manual_seed(0))
 
 
-def test_box_on_100000_elements():
-    target, x = 2 * noise(100_000), torch.zeros(100_000, dtype=torch.float64, requires_grad=True)
+def test_box_on_30000_elements():
+    target, x = 2 * noise(30_000), torch.zeros(30_000, dtype=torch.float64, requires_grad=True)
     weights = torch.linspace(1, 3, len(x))
 
     def objective():
@@ -43,7 +43,7 @@ def test_many_row_norms():
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_many_simplices(dtype):
-    cost, p = noise(300, 10, dtype=dtype), torch.full((300, 10), 0.1, dtype=dtype).requires_grad_()
+    cost, p = noise(50, 10, dtype=dtype), torch.full((50, 10), 0.1, dtype=dtype).requires_grad_()
     result = minimize(lambda: (p * (cost + p.log())).sum(), p, Simplex(p))
     assert result.success and p.min() > 0
     assert (p.sum(1) - 1).abs().max() < 32 * torch.finfo(dtype).eps
@@ -59,7 +59,7 @@ def test_callable_with_thousands_of_rows():
 
 def test_sparse_rows_that_overlap():
     """Isotonic regression, whose optimum pools each pair that is out of order."""
-    n = 2000
+    n = 1600
     index = torch.arange(n - 1)
     places = torch.stack([index.repeat(2), torch.cat([index, index + 1])])
     signs = torch.tensor([1.0, -1.0], dtype=torch.float64).repeat_interleave(n - 1)

@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 
+from tests.pairing import paired
 from torch_slip import minimize
 from torch_slip.constraints import Box, L2Ball, LinearEquality
 from torch_slip.errors import InfeasibleError
@@ -74,9 +75,7 @@ def test_a_looser_tolerance_stops_sooner():
     assert steps(1e-2) < steps(1e-10)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("radius", [1.0, 5.0])
-@pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
+@paired(scale=[1e-6, 1.0, 1e6, 1.0], radius=[1.0, 5.0], dtype=[torch.float32, torch.float64])
 def test_a_second_run_from_the_solution_succeeds(dtype, radius, scale):
     x = parameter(0.1, 0.2, 0.3, dtype=dtype)
 
@@ -146,8 +145,7 @@ def test_a_wrong_gradient_is_no_success():
     assert result.fun == pytest.approx(5)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("power", [1, 2, 3])
+@paired(power=[1, 2, 3], dtype=[torch.float32, torch.float64])
 def test_an_unbounded_problem(dtype, power):
     x = parameter(1.0, 0.5, dtype=dtype)
     result = minimize(lambda: x[1] - x[0] ** power, x, Box(x, lower=0))

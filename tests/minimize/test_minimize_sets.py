@@ -52,7 +52,10 @@ class Setup:
         return bool((value.abs() < 200 * torch.finfo(self.dtype).eps).all())
 
 
-@pytest.fixture(params=["dense-64", "dense-32", "limited-64", "limited-32"])
+SETUPS = ["dense-64", "dense-32", "limited-64", "limited-32"]
+
+
+@pytest.fixture(params=SETUPS)
 def on(request, monkeypatch):
     if request.param.startswith("limited"):
         monkeypatch.setattr(_problem, "_DENSE_ENTRIES", -1)
@@ -208,7 +211,9 @@ def test_a_mix_with_a_frozen_tensor(on):
 
 
 @pytest.mark.parametrize(
-    ("f_scale", "c_scale"), [(1e6, 1e-6), (1e-6, 1e6), (1e6, 1e6), (1e-6, 1e-6)]
+    ("on", "f_scale", "c_scale"),
+    list(zip(SETUPS, [1e6, 1e-6, 1e6, 1e-6], [1e-6, 1e6, 1e6, 1e-6])),
+    indirect=["on"],
 )
 def test_scales_do_not_matter(on, f_scale, c_scale):
     x, target = on.parameter([0.1, -0.5, 0.0]), on.tensor([3.0, 4.0, 0.5])

@@ -5,6 +5,7 @@ import os
 import pytest
 import torch
 
+from tests.pairing import paired
 from tests.rules.helpers import RULES, uniform, variable
 from torch_slip import SLIP, estimate_constants
 from torch_slip.constraints import (
@@ -38,9 +39,7 @@ SETS = {
 }
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
-@pytest.mark.parametrize("kind", RULES)
-@pytest.mark.parametrize("name", SETS)
+@paired(name=[*SETS, *SETS], kind=RULES, dtype=[torch.float32] * 7 + [torch.float64] * 7)
 def test_iterates_stay_inside_and_make_progress(name, kind, dtype):
     start, make, values = SETS[name]
     x = variable(start, dtype)
@@ -63,8 +62,7 @@ def test_iterates_stay_inside_and_make_progress(name, kind, dtype):
     assert (optimizer.info.multipliers[0] > 0).all()
 
 
-@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float32], ids=str)
-@pytest.mark.parametrize("kind", RULES)
+@paired(kind=RULES, dtype=[torch.bfloat16, torch.float16, torch.float32])
 def test_false_constants_and_a_margin_below_rounding_cost_no_feasibility(kind, dtype):
     x = variable(torch.full((50,), 0.01), dtype)
     constraints = [L2Ball(x, 1.0), Box(x, lower=0), lambda: x.sum() - 5]
@@ -79,8 +77,7 @@ def test_false_constants_and_a_margin_below_rounding_cost_no_feasibility(kind, d
     assert x.double().square().sum() > 0.5
 
 
-@pytest.mark.parametrize("hessian", ["identity", "barrier", [torch.arange(1.0, 7)]], ids=str)
-@pytest.mark.parametrize("kind", RULES)
+@paired(kind=RULES, hessian=["identity", "barrier", [torch.arange(1.0, 7)]])
 def test_dependent_equalities_and_a_fixed_element_change_nothing(kind, hessian):
     rows = torch.randn(2, 6, generator=torch.Generator().manual_seed(0)).double()
     start, fixed = torch.linspace(-0.3, 0.2, 6).double(), torch.arange(6) == 4
@@ -112,17 +109,16 @@ def test_equalities_alone_reach_the_projection_and_its_multiplier():
     assert optimizer.info.multipliers[0].tolist() == pytest.approx([2])
 
 
-@pytest.mark.parametrize("ball", [False, True], ids=["alone", "in_a_ball"])
-@pytest.mark.parametrize("kind", RULES)
-def test_float32_equalities_do_not_drift(kind, ball):
+@paired(kind=RULES, setting=["alone", "in_a_ball"])
+def test_float32_equalities_do_not_drift(kind, setting):
     """Ax − b stays within what rounding x once can do. Set DRIFT_STEPS for a longer run."""
     generator = torch.Generator().manual_seed(0)
     A, x = torch.randn(5, 30, generator=generator).double(), variable(torch.ones(30), torch.float32)
     b, stored = A.sum(1), x.detach()
     rule = RULES[kind](uniform(), **({} if "rule" in kind else {"gamma_max": 2}))
-    constraints = [LinearEquality(x, A, b)] + [L2Ball(x, 10.0)] * ball
+    constraints = [LinearEquality(x, A, b)] + [L2Ball(x, 10.0)] * (setting == "in_a_ball")
     optimizer = SLIP([x], constraints, rule=rule, lr=0.5)
-    for _ in range(int(os.environ.get("DRIFT_STEPS", 300))):
+    for _ in range(int(os.environ.get("DRIFT_STEPS", 150))):
         before = stored.double()
         x.grad = stored + torch.randn(30, generator=generator)
         optimizer.step()

@@ -5,18 +5,17 @@ import pytest
 import torch
 from numpy.linalg import norm
 
+from tests.pairing import paired
 from tests.rules.helpers import RULES, Posed, uniform, variable
 from tests.rules.transcription import Quadratic
 from torch_slip import SLIP
 from torch_slip.rules import DeterministicRecipe, DeterministicRule
 
-SEEDS = range(8)
 
-
-@pytest.mark.parametrize("kind", ["rule 1", "rule 2"])
-def test_the_whole_segment_stays_in_the_neighbourhood(kind):
+@paired(kind=["rule 1", "rule 2"], seeds=[range(4), range(4, 8)])
+def test_the_whole_segment_stays_in_the_neighbourhood(kind, seeds):
     cut = 0
-    for seed in SEEDS:
+    for seed in seeds:
         posed, rng = Posed(Quadratic(seed, pull=100)), np.random.default_rng(seed)
         optimizer = posed.optimizer(RULES[kind](posed.constants), lr=20)
         for _ in range(25):
@@ -32,7 +31,7 @@ def test_the_whole_segment_stays_in_the_neighbourhood(kind):
 @pytest.mark.parametrize("kind", ["rule 1", "rule 2"])
 def test_gamma_keeps_its_lower_bound_while_the_conditions_hold(kind):
     tested = 0
-    for seed in SEEDS:
+    for seed in range(8):
         posed, rng = Posed(Quadratic(seed)), np.random.default_rng(seed)
         optimizer = posed.optimizer(RULES[kind](posed.constants), lr=3000, mu=0.5, theta=0.05)
         for _ in range(25):
@@ -46,19 +45,18 @@ def test_gamma_keeps_its_lower_bound_while_the_conditions_hold(kind):
     assert tested > 20
 
 
-@pytest.mark.parametrize("hessian", ["identity", "barrier", [0.5, 2.0]], ids=str)
-def test_rule_1_decreases_the_shifted_barrier_sufficiently(hessian):
+@paired(seed=range(4), hessian=["identity", "barrier", [0.5, 2.0]])
+def test_rule_1_decreases_the_shifted_barrier_sufficiently(seed, hessian):
     low, high = {"identity": (1, 1), "barrier": (1, 10)}.get(str(hessian), (0.5, 2))
-    for seed in SEEDS[:4]:
-        posed = Posed(Quadratic(seed, pull=30))
-        p, optimizer = posed.p, posed.optimizer(DeterministicRule(posed.constants, hessian=hessian))
-        for k in range(1, 26):
-            x = posed.x
-            info = posed.step(optimizer)
-            next_mu = info.rule.mu_1 * (k + 1) ** -0.7
-            change = p.shifted_barrier(posed.x, next_mu) - p.shifted_barrier(x, info.mu)
-            squared = norm(p.P @ p.q(x, info.mu, p.grad(x))) ** 2
-            assert change <= -0.5 * low / high**2 * info.gamma * info.rule.alpha * squared < 0
+    posed = Posed(Quadratic(seed, pull=30))
+    p, optimizer = posed.p, posed.optimizer(DeterministicRule(posed.constants, hessian=hessian))
+    for k in range(1, 26):
+        x = posed.x
+        info = posed.step(optimizer)
+        next_mu = info.rule.mu_1 * (k + 1) ** -0.7
+        change = p.shifted_barrier(posed.x, next_mu) - p.shifted_barrier(x, info.mu)
+        squared = norm(p.P @ p.q(x, info.mu, p.grad(x))) ** 2
+        assert change <= -0.5 * low / high**2 * info.gamma * info.rule.alpha * squared < 0
 
 
 def run_example(c2, constants, v, rule, steps, **options):

@@ -35,7 +35,8 @@ def test_a_resumed_run_is_the_uninterrupted_one(kind):
     torch.save(first.state_dict(), file)
     second.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     with torch.no_grad():
-        torch._foreach_copy_(resumed.params, whole.params)
+        for param, reached in zip(resumed.params, whole.params):
+            param.copy_(reached)
     assert second.info.rule == first.info.rule
     for error in errors[6:]:
         assert whole.step(first, error).rule == resumed.step(second, error).rule

@@ -1,5 +1,7 @@
 """Two processes take the same steps under a rule."""
 
+from datetime import timedelta
+
 import torch
 import torch.distributed as dist
 import torch.multiprocessing as mp
@@ -23,13 +25,20 @@ def ends(limit, **options):
 
 
 def worker(rank, folder):
-    dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
-    torch.save(ends(0.5 + rank, across_ranks="mean"), folder / f"{rank}.pt")
-    dist.destroy_process_group()
+    store = dist.FileStore(str(folder / "store"), 2)
+    dist.init_process_group(
+        "gloo", store=store, rank=rank, world_size=2, timeout=timedelta(minutes=2)
+    )
+    try:
+        torch.save(ends(0.5 + rank, across_ranks="mean"), folder / f"{rank}.pt")
+    finally:
+        dist.destroy_process_group()
 
 
 def test_ranks_agree_with_each_other_and_with_one_process(tmp_path):
-    mp.spawn(worker, (tmp_path,), nprocs=2)
+    other = mp.spawn(worker, (tmp_path,), join=False)
+    worker(1, tmp_path)
+    assert other.join()
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
     assert torch.equal(first, second)
     assert (first.square().sum(1) < 1).all()

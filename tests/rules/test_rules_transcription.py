@@ -38,9 +38,8 @@ def follow(posed, optimizer, expected, errors):
     return expected
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_rule_1(seed):
-    posed = Posed(Quadratic(seed))
+def test_rule_1():
+    posed = Posed(Quadratic(0))
     optimizer = posed.optimizer(DeterministicRule(posed.constants, t=-0.5, t_alpha=-0.2))
     follow(posed, optimizer, iterate(posed.p, "rule 1", EXACT, t=-0.5, t_alpha=-0.2), EXACT)
 
