@@ -1,55 +1,5 @@
-"""Minibatches and scores for the scripts that train a classifier."""
+"""Minibatches and scores for the scripts that train a classifier: the trainer's own."""
 
-import itertools
-from collections.abc import Iterator
-from typing import NamedTuple
+from torch_slip._trainer._classify import Data, loss_and_accuracy, minibatches, predict, split
 
-import torch
-from torch import Tensor, nn
-from torch.nn.functional import cross_entropy
-
-
-class Data(NamedTuple):
-    features: Tensor
-    labels: Tensor
-
-    def rows(self, index: Tensor | slice) -> "Data":
-        return Data(self.features[index], self.labels[index])
-
-    def to(self, device: torch.device) -> "Data":
-        return Data(self.features.to(device), self.labels.to(device))
-
-
-def split(data: Data, held_out: float = 0.2) -> tuple[Data, Data]:
-    """Training and held-out rows, the same for every seed and method."""
-    order = torch.randperm(len(data.labels), generator=torch.Generator().manual_seed(0))
-    count = max(1, round(held_out * len(order)))
-    return data.rows(order[count:]), data.rows(order[:count])
-
-
-def minibatches(rows: int, size: int, seed: int, start: int = 0) -> Iterator[Tensor]:
-    """Row numbers for every step from ``start`` on: whole batches, reshuffled each epoch.
-
-    The sequence depends on the arguments alone, so a checkpoint need not store it.
-    """
-    generator = torch.Generator().manual_seed(seed)
-    size = min(size, rows)
-    epochs = (torch.randperm(rows, generator=generator) for _ in itertools.count())
-    batches = (batch for order in epochs for batch in order[: rows - rows % size].split(size))
-    return itertools.islice(batches, start, None)
-
-
-@torch.no_grad()
-def predict(model: nn.Module, features: Tensor) -> Tensor:
-    """The logits of all the rows, in evaluation mode."""
-    training = model.training
-    logits = torch.cat([model.eval()(part) for part in features.split(1024)])
-    model.train(training)
-    return logits
-
-
-def loss_and_accuracy(model: nn.Module, data: Data) -> tuple[float, float]:
-    logits = predict(model, data.features).cpu().double()
-    labels = data.labels.cpu()
-    accuracy = (logits.argmax(dim=1) == labels).double().mean()
-    return cross_entropy(logits, labels).item(), accuracy.item()
+__all__ = ["Data", "loss_and_accuracy", "minibatches", "predict", "split"]

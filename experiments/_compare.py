@@ -81,6 +81,7 @@ class Comparison:
         """The settings that decide a run, besides its method, rates and seed."""
         shared = {field.name for field in dataclasses.fields(Comparison)}
         shared -= {"steps", "batch_size", "device"}
+        shared.add("max_gigabytes")
         return {key: str(value) for key, value in vars(self).items() if key not in shared}
 
 

@@ -15,7 +15,7 @@ import torch
 from _classify import Data, split
 from _common import checked_device, read_settings, run_script, setting
 from _compare import Comparison, compare
-from _mushrooms_model import load_data, network, squared_norm
+from _mushrooms_model import check_memory, load_data, network, squared_norm
 from _task import PROJECTION_RADIUS, START_RADIUS, ProjectableTask
 from torch import Tensor
 
@@ -27,6 +27,7 @@ class Settings(Comparison):
     bound: float = setting("the bound on |w|^2, over all weights and biases", above=0)
     hidden: int = setting("the width of the hidden layer", at_least=1)
     data: Path | None = setting("a LIBSVM file in place of the packaged data", default=None)
+    max_gigabytes: float = setting("the most memory that a run may need", default=8.0, above=0)
 
 
 class Ball(ProjectableTask):
@@ -59,7 +60,9 @@ class Ball(ProjectableTask):
 
 def main(argv: Sequence[str] | None = None) -> None:
     settings = read_settings(Settings, "mushrooms_ball", __doc__, argv)
-    data = load_data(settings.data).to(checked_device(settings.device))
+    data = load_data(settings.data, settings.max_gigabytes)
+    check_memory(data, settings.hidden, settings.batch_size, settings.max_gigabytes)
+    data = data.to(checked_device(settings.device))
     compare(lambda seed: Ball(data, settings, seed), settings)
 
 

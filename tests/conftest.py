@@ -6,3 +6,7 @@ import torch
 # other. The variable reaches the processes that tests start.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+
+# These fork, talk over the loopback interface by name, or import the module `resource`.
+POSIX_ONLY = ["distributed", "faults/test_faults_soak.py", "rules/test_rules_ranks.py"]
+collect_ignore = [] if os.name == "posix" else POSIX_ONLY

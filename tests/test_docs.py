@@ -2,10 +2,12 @@
 
 import doctest
 import importlib
+import os
 import pkgutil
 import re
-import subprocess
+import runpy
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -15,22 +17,40 @@ import torch_slip
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXTRAS = ("lightning", "transformers", "accelerate")
+EXTRAS = ("lightning", "transformers", "accelerate", "libsvm")
 
 
 def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
+@pytest.fixture
+def own_globals():
+    """Puts back what an example may change, since a fresh interpreter for each page is slow."""
+    environment, dtype = os.environ.copy(), torch.get_default_dtype()
+    with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
+        yield
+    torch.set_default_dtype(dtype)
+    os.environ.clear()
+    os.environ.update(environment)
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        torch.distributed.destroy_process_group()
+    if state := sys.modules.get("accelerate.state"):
+        state.AcceleratorState._reset_state(reset_partial_state=True)
+        state.GradientState._reset_state()
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES[1:] if examples(p)], ids=lambda page: page.name)
-def test_examples(page, tmp_path):
+def test_examples(page, tmp_path, monkeypatch, own_globals):
     script = "\n".join(examples(page))
     for extra in EXTRAS:
-        if re.search(f"(import|from) {extra}", script):
+        if re.search(f"(import|from) (read_)?{extra}", script):
             pytest.importorskip(extra)
-    (tmp_path / "page.py").write_text(f"import sys; sys.path[0] = {str(ROOT)!r}\n{script}", "utf-8")
-    done = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+    if "torch.distributed" in script and os.name != "posix":
+        pytest.skip("the examples with several processes need POSIX")
+    (tmp_path / "page.py").write_text(script, "utf-8")
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path("page.py", run_name="__main__")
 
 
 def anchors(page):

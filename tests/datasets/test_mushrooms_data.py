@@ -4,10 +4,11 @@ import subprocess
 import sys
 from importlib import resources
 
+import pytest
 import torch
 
 from torch_slip import datasets
-from torch_slip.datasets import load_mushrooms
+from torch_slip.datasets import load_mushrooms, read_libsvm
 
 # The sorted columns, then the labels, of LIBSVM's mushrooms file, one byte for each number.
 LIBSVM_SHA256 = "36b47d0044690d86d5dad4c082711ec69a3de223855bda0e1f0787a230d5d42d"
@@ -35,6 +36,12 @@ def test_dtype():
 def test_credit_ships_beside_the_data():
     credit = resources.files(datasets).joinpath("CREDITS.md").read_text(encoding="utf-8")
     assert "CC BY 4.0" in credit
+
+
+def test_without_its_library_the_reader_gives_the_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "libsvm.commonutil", None)
+    with pytest.raises(ImportError, match=r'pip install libsvm-official.*"\.\[libsvm\]"'):
+        read_libsvm(__file__)
 
 
 def test_loads_from_a_zip_with_torch_alone(tmp_path):

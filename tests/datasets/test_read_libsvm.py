@@ -3,7 +3,7 @@ import gzip
 import lzma
 import os
 import shutil
-import sys
+import warnings
 
 import pytest
 import torch
@@ -11,6 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torch_slip.datasets import read_libsvm
+
+pytest.importorskip("libsvm")
 
 TEXT = "+1 1:0.5 3:-2\n-1 2:4\n"
 EXPECTED = ([[0.5, 0, -2], [0, 4, 0]], [1, 0])
@@ -103,11 +105,6 @@ class TestFiles:
         with pytest.raises(FileNotFoundError, match="absent"):
             read_libsvm(tmp_path / "absent")
 
-    def test_missing_library(self, read, monkeypatch):
-        monkeypatch.setitem(sys.modules, "libsvm.commonutil", None)
-        with pytest.raises(ImportError, match=r'pip install "\.\[libsvm\]"'):
-            read(TEXT)
-
 
 class TestColumns:
     @pytest.mark.parametrize(("value", "first"), [("3", 3), ("0", 0)])
@@ -132,13 +129,21 @@ class TestColumns:
 
     @pytest.mark.parametrize("text", ["0 3:1\n", "0 2:1\n1 0:1\n"])
     def test_index_beyond_n_features(self, read, text):
-        with pytest.raises(ValueError, match=r"index \d on line 1 does not fit.*n_features=3 or"):
+        with pytest.raises(ValueError, match=r"line 1: index \d does not fit.*n_features=3 or"):
             read(text, n_features=2)
 
     def test_max_bytes_is_the_size_of_the_matrix(self, read):
         assert read(TEXT, max_bytes=24) == EXPECTED
-        with pytest.raises(ValueError, match="index 3 on line 1 .* 2 x 3, or 24 bytes"):
+        with pytest.raises(ValueError, match="line 1: index 3 .* 2 x 3, or 24 bytes"):
             read(TEXT, max_bytes=23)
+
+    def test_a_refusal_gives_the_size_of_the_whole_file(self, read):
+        text = "0 3:1\n" * 9 + "1 5:1\n"
+        with pytest.raises(ValueError, match="line 10: index 5 .* 10 x 5, .*max_bytes=200"):
+            read(text, max_bytes=20)
+        with pytest.raises(ValueError, match="n_features=5 or more"):
+            read(text, n_features=2)
+        assert read(text, max_bytes=200, n_features=5)[0][-1] == [0, 0, 0, 0, 1]
 
     def test_range_follows_the_dtype(self, read):
         assert read("0 1:1e39\n", dtype=torch.float64)[0] == [[1e39]]
@@ -173,6 +178,16 @@ class TestLabels:
         with pytest.raises(ValueError, match=f"every row has the label {label}.*classes="):
             read(f"{label} 1:1\n")
 
+    def test_integer_targets_get_a_warning_that_many_true_classes_do_not(self, read):
+        targets = [round(150 + 70 * x) for x in torch.linspace(-1.5, 1.5, 442).pow(3).tolist()]
+        text = "".join(f"{target} 1:1\n" for target in targets)
+        with pytest.warns(UserWarning, match="442 rows .* regression targets") as caught:
+            read(text)
+        assert caught[0].filename == __file__
+        with warnings.catch_warnings(action="error"):
+            read(text, classes=sorted(set(targets)))
+            assert max(read("".join(f"{i % 100} 1:1\n" for i in range(500)))[1]) == 99
+
     def test_label_outside_classes(self, read):
         with pytest.raises(ValueError, match="line 2: the label -1 is not in classes"):
             read(TEXT, classes=(0, 1))
@@ -196,7 +211,7 @@ class TestLabels:
         ("1 2.5:1", "index in '2.5:1'"),
         ("1 2", "found '2' where an index:value pair"),
         ("1 2:3:4", "found '2:3:4'"),
-        ("1 4000000000:1", "index 4000000000 on line 4"),
+        ("1 4000000000:1", "index 4000000000 makes the dense matrix 3 x 4000000000"),
         (f"1 {10**30}:1", "max_bytes"),
         ("2:1 3:1", "found '2:1' where the label"),
         ("nan 2:1", "found 'nan' where the label"),

@@ -97,6 +97,11 @@ def test_bad_flags_are_named(read, tmp_path):
         read("--config", str(tmp_path / "absent.toml"))
 
 
+def test_a_config_may_be_given_by_its_name(read, tmp_path):
+    (tmp_path / "long.toml").write_text("steps = 50\n")
+    assert read("--config", "long") == Settings(steps=50, lr=1.0, out=Path("runs/long"))
+
+
 def test_help_shows_the_configured_default(read, capsys):
     with pytest.raises(SystemExit):
         read("--help")

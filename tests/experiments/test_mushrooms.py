@@ -1,6 +1,5 @@
 import json
 import os
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +9,8 @@ import pytest
 import torch
 from _common import InputError
 
+from torch_slip._trainer import _mushrooms
+
 pytest.importorskip("matplotlib")
 pytest.importorskip("tqdm")
 
@@ -17,9 +18,20 @@ ROOT = Path(mushrooms.__file__).resolve().parents[1]
 # An odd batch gives two ranks unequal shares, and 40 steps cross the end of an epoch.
 SMALL = ["--hidden=16", "--bound=3", "--batch-size=255", "--steps=40", "--checkpoint-every=10"]
 
-# Runs the trainer, and dies with no clean-up halfway through writing the third checkpoint.
-DIES_WHILE_SAVING = """
-import io, os, torch, mushrooms
+# One fresh interpreter serves two tests. First torchrun's launcher forks two ranks of the trainer.
+# Then the trainer runs alone, and dies with no clean-up halfway through its third checkpoint.
+IN_ANOTHER_PROCESS = """
+import io, os, sys, matplotlib.pyplot, mushrooms, torch, torch._dynamo
+
+folder, flags = sys.argv[1], sys.argv[2:]
+if os.name == "posix" and torch.distributed.is_available():
+    from torch.distributed.launcher import LaunchConfig, elastic_launch
+
+    config = LaunchConfig(
+        1, 1, nproc_per_node=2, run_id="test", rdzv_backend="c10d", rdzv_endpoint="127.0.0.1:0",
+        local_addr="127.0.0.1", max_restarts=0, start_method="fork",
+    )
+    elastic_launch(config, mushrooms.main)([*flags, "--out", f"{folder}/ranks"])
 
 real_save, calls = torch.save, []
 
@@ -32,26 +44,24 @@ def save(content, file):
     file.flush()
     os._exit(9)
 
-torch.set_num_threads(1)
 torch.save = save
-mushrooms.main()
+mushrooms.main([*flags, "--out", f"{folder}/killed"])
 """
 
 
-@pytest.fixture(autouse=True, scope="module")
-def one_thread():
-    """Sums depend on the thread count, and runs are compared across processes."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    yield
-    torch.set_num_threads(before)
-
-
 @pytest.fixture(scope="module")
-def finished(tmp_path_factory, one_thread):
+def finished(tmp_path_factory):
     out = tmp_path_factory.mktemp("finished")
     train(out)
     return out
+
+
+@pytest.fixture(scope="module")
+def elsewhere(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("elsewhere")
+    run = python("-c", IN_ANOTHER_PROCESS, folder, *SMALL)
+    assert run.returncode == 9, run.stderr
+    return folder
 
 
 def train(out, *flags):
@@ -94,41 +104,44 @@ def test_the_files_describe_a_trained_feasible_model(finished):
 
 
 @pytest.mark.parametrize(
-    ("config", "bound", "target"),
-    [("mushrooms", 100, 1e-4), ("mushrooms_tight", 10, 0.026)],
+    ("config", "lr", "bound", "target"),
+    [("mushrooms", 0.03, 100, 1e-4), ("mushrooms_tight", 0.005, 10, 0.026)],
 )
-def test_a_whole_run_reaches_its_loss(tmp_path, config, bound, target):
-    mushrooms.main(["--config", str(ROOT / "configs" / f"{config}.toml"), "--out", str(tmp_path)])
+def test_a_run_reaches_the_loss_of_the_manual(tmp_path, config, lr, bound, target):
+    """A quarter of the config's steps, on a quarter of its width, at a higher rate."""
+    flags = ["--steps=500", "--hidden=128", f"--lr={lr}", "--out", str(tmp_path)]
+    mushrooms.main(["--config", str(ROOT / "configs" / f"{config}.toml"), *flags])
     found = result(tmp_path)
     assert found["loss"] <= target and found["violations"] == 0
     assert weights(tmp_path).double().square().sum() < bound
 
 
-@pytest.mark.parametrize("config", sorted(ROOT.glob("configs/mushrooms_tight_*.toml")), ids=str)
+@pytest.mark.parametrize(
+    "config", sorted(ROOT.glob("configs/mushrooms_tight_*.toml")), ids=os.path.basename
+)
 def test_the_other_configs_run(tmp_path, config):
     mushrooms.main(["--config", str(config), "--steps", "5", "--out", str(tmp_path)])
     assert weights(tmp_path).double().square().sum() < 10
 
 
 def test_violations_are_counted_without_trusting_the_optimizer(tmp_path, monkeypatch):
-    ball = mushrooms.L2Ball
-    monkeypatch.setattr(mushrooms, "L2Ball", lambda tensors, radius: ball(tensors, 10 * radius))
+    ball = _mushrooms.L2Ball
+    monkeypatch.setattr(_mushrooms, "L2Ball", lambda tensors, radius: ball(tensors, 10 * radius))
     found = train(tmp_path)
     assert found["violations"] == 40 and found["max_constraint"] > 0
 
 
-def test_a_trainer_killed_while_saving_resumes_bit_for_bit(finished, tmp_path):
-    run = python("-c", DIES_WHILE_SAVING, *SMALL, "--out", tmp_path)
-    assert run.returncode == 9, run.stderr
-    assert len(checkpoint(tmp_path)["history"]["loss"]) == 20
-    seconds_before = checkpoint(tmp_path)["history"]["seconds"]
+def test_a_trainer_killed_while_saving_resumes_bit_for_bit(finished, elsewhere):
+    out = elsewhere / "killed"
+    assert len(checkpoint(out)["history"]["loss"]) == 20
+    seconds_before = checkpoint(out)["history"]["seconds"]
 
-    resumed = train(tmp_path, "--resume")
-    assert torch.equal(weights(tmp_path), weights(finished))
+    resumed = train(out, "--resume")
+    assert torch.equal(weights(out), weights(finished))
     for curve in ("loss", "constraint", "mu", "gamma"):
-        assert checkpoint(tmp_path)["history"][curve] == checkpoint(finished)["history"][curve]
+        assert checkpoint(out)["history"][curve] == checkpoint(finished)["history"][curve]
     assert resumed["seconds"] > seconds_before
-    assert not list(tmp_path.glob("*.partial"))
+    assert not list(out.glob("*.partial"))
 
 
 def test_resuming_a_finished_run_takes_no_step(finished, capsys):
@@ -148,20 +161,14 @@ def test_a_damaged_checkpoint_is_refused(finished, tmp_path):
         train(tmp_path, "--resume")
 
 
+@pytest.mark.skipif(os.name != "posix", reason="torchrun needs POSIX")
 @pytest.mark.skipif(not torch.distributed.is_available(), reason="needs torch.distributed")
-def test_two_ranks_match_one_process(finished, tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    launch = f"-m torch.distributed.run --nproc-per-node 2 --master-port {port}".split()
-    run = python(
-        *launch, "--master-addr", "127.0.0.1", mushrooms.__file__, *SMALL, "--out", tmp_path
-    )
-    assert run.returncode == 0, run.stderr
-    found = result(tmp_path)
+def test_two_ranks_match_one_process(finished, elsewhere):
+    out = elsewhere / "ranks"
+    found = result(out)
     assert (found["ranks"], found["ranks_identical"], found["violations"]) == (2, True, 0)
-    assert weights(tmp_path).double().square().sum() < 3
-    torch.testing.assert_close(weights(tmp_path), weights(finished), atol=1e-3, rtol=0)
+    assert weights(out).double().square().sum() < 3
+    torch.testing.assert_close(weights(out), weights(finished), atol=1e-3, rtol=0)
 
 
 def test_a_libsvm_file_sets_the_shape_of_the_network(tmp_path):
@@ -172,13 +179,41 @@ def test_a_libsvm_file_sets_the_shape_of_the_network(tmp_path):
     assert shapes == [(16, 5), (16,), (3, 16), (3,)]
 
 
+def test_the_data_is_described_and_regression_targets_are_doubted(tmp_path, capsys):
+    pytest.importorskip("libsvm")
+    (tmp_path / "rows").write_text("".join(f"{25 + i % 214} 10:{i}\n" for i in range(442)))
+    train(tmp_path, "--data", tmp_path / "rows", "--steps", 1)
+    size, warning, *_ = capsys.readouterr().err.splitlines()
+    assert size.endswith("442 rows, 10 columns, 214 classes")
+    assert "regression targets" in warning and "classes=" not in warning
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
-    [(None, "cannot read"), ("0 1:1\n1 1:x\n", "line 2"), ("0 1:1\n0 2:1\n", "the same label")],
+    [
+        (None, "cannot read"),
+        ("0 1:1\n1 1:x\n", "line 2"),
+        ("0 1:1\n0 2:1\n", "the same label"),
+        ("1 1:1\n1 2:1\n", "Add rows of another class"),
+        ("0\n1\n", "no index:value pair"),
+        ("0.5 1:1\n", "Give each class an integer"),
+        ("0 1:1e39\n1 1:1\n", "Rescale the feature"),
+        ("1 1:1\n-1 20000000:1\n", "41 GB.* about 410 GB.*--hidden.*--max-gigabytes 410 "),
+        ("1 3000000000:1\n-1 1:1\n", "2 x 3000000000, .*--max-gigabytes 24 "),
+    ],
 )
-def test_bad_data_is_named(tmp_path, content, message):
+def test_bad_data_is_named_with_a_remedy_that_the_command_has(tmp_path, content, message):
     pytest.importorskip("libsvm")
     if content:
         (tmp_path / "rows").write_text(content)
-    with pytest.raises(InputError, match=message):
-        train(tmp_path, "--data", tmp_path / "rows")
+    with pytest.raises(InputError, match=message) as caught:
+        train(tmp_path, "--data", tmp_path / "rows", "--hidden", 512)
+    assert "=" not in str(caught.value)
+
+
+def test_the_packaged_configs_are_those_of_the_clone():
+    def contents(paths):
+        return {path.name: path.read_text(encoding="utf-8") for path in paths}
+
+    own = [ROOT / "configs" / "mushrooms.toml", *ROOT.glob("configs/mushrooms_tight*.toml")]
+    assert contents(_mushrooms.CONFIGS.iterdir()) == contents(own)

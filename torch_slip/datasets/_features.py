@@ -6,6 +6,8 @@ from array import array
 import torch
 from torch import Tensor
 
+from ._faults import ContentError, TooLargeError
+
 
 class Features:
     """Collects the entries of each row, and places them once the first index is known."""
@@ -40,7 +42,8 @@ class Features:
         if (largest := max(entries, default=-1)) > self._last_index:
             self._last_index, self._last_index_line = largest, line
         self._lines.append(line)
-        self._check_size()
+        if self._columns_used > self._width or self._bytes > self._max_bytes:
+            return  # The file will be refused. The rest is only measured, for the message.
         self._lengths.append(len(entries))
         self._indices.extend(entries)
         self._values.extend(entries.values())
@@ -49,10 +52,11 @@ class Features:
         if not self._lines:
             raise ValueError(f"{path}: found no rows of data. Check that it is the right file.")
         if self._width == 0:
-            raise ValueError(
-                f"{path}: found labels but no index:value pair. Check that it is the right file, "
-                "or pass n_features= to read rows of zeros."
+            raise ContentError(
+                f"{path}: found labels but no index:value pair. Check that it is the right file.",
+                "To read rows of zeros, pass n_features=.",
             )
+        self._check_size(path)
         matrix = torch.zeros(len(self._lines), self._width, dtype=self._dtype)
         if self._values:
             rows = torch.repeat_interleave(torch.frombuffer(self._lengths, dtype=torch.int64))
@@ -70,35 +74,36 @@ class Features:
     def _width(self) -> int:
         return self._n_features or self._columns_used
 
-    def _check_size(self) -> None:
-        """Stop at the row that makes the matrix too large, before anything is allocated."""
+    @property
+    def _bytes(self) -> int:
+        return len(self._lines) * self._width * self._dtype.itemsize
+
+    def _check_size(self, path: str) -> None:
+        index = f"{path}, line {self._last_index_line}: index {self._last_index}"
         if self._columns_used > self._width:
             raise ValueError(
-                f"index {self._last_index} on line {self._last_index_line} does not fit "
-                f"n_features={self._n_features} when indices start at {self._first_index}. "
-                f"Correct the index, or pass n_features={self._columns_used} or more."
+                f"{index} does not fit n_features={self._n_features} when indices start at "
+                f"{self._first_index}. Correct the index, or pass n_features={self._columns_used} "
+                "or more."
             )
-        size = len(self._lines) * self._width * self._dtype.itemsize
-        if size > self._max_bytes:
-            cause = (
-                f"n_features={self._n_features}"
-                if self._n_features
-                else f"index {self._last_index} on line {self._last_index_line}"
-            )
-            raise ValueError(
-                f"{cause} makes the dense matrix at least {len(self._lines)} x {self._width}, or "
-                f"{size:,} bytes, above max_bytes={self._max_bytes:,}. If that width is right and "
-                "the memory is there, pass a larger max_bytes."
+        if self._bytes > self._max_bytes:
+            cause = f"{path}: n_features={self._n_features}" if self._n_features else index
+            raise TooLargeError(
+                f"{cause} makes the dense matrix {len(self._lines)} x {self._width}, or "
+                f"{self._bytes:,} bytes, above the limit of {self._max_bytes:,.0f}. "
+                "Check that width.",
+                f"If it is right and the memory is there, pass max_bytes={self._bytes}.",
+                self._bytes,
             )
 
     def _check_range(self, path: str, rows: Tensor, values: Tensor) -> None:
         overflows = values.isinf().nonzero()
         if len(overflows):
             entry = int(overflows[0])
-            raise ValueError(
+            raise ContentError(
                 f"{path}, line {self._lines[int(rows[entry])]}: the value {self._values[entry]!r} "
-                f"at index {self._indices[entry]} overflows {self._dtype}. "
-                "Rescale the feature, or pass dtype=torch.float64."
+                f"at index {self._indices[entry]} overflows {self._dtype}. Rescale the feature.",
+                "Or pass dtype=torch.float64.",
             )
 
 

@@ -1,12 +1,15 @@
 """From the labels that a file uses to class numbers 0..k-1."""
 
 import math
+import warnings
 from array import array
+from collections import Counter
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 
+from ._faults import ContentError, TargetsWarning
 from ._rows import Row
 
 # Where a file holds one class alone, the conventions 0/1, -1/+1 and 1/2 agree on these.
@@ -23,9 +26,10 @@ class Labels:
 
     def add(self, row: Row) -> None:
         if self._classes is None and not row.label.is_integer():
-            raise ValueError(
+            raise ContentError(
                 f"the label {row.label_text} is not an integer, and regression targets cannot be "
-                "read. If it names a class, list all the labels in classes=."
+                "read. Give each class an integer.",
+                "Or list all the labels in classes=.",
             )
         if self._classes is not None and row.label not in self._classes:
             raise ValueError(
@@ -42,17 +46,33 @@ class Labels:
     def _infer_classes(self, path: str) -> dict[float, int]:
         found = sorted(set(self._values))
         if len(found) > 1:
+            self._warn_of_targets(path)
             return {label: number for number, label in enumerate(found)}
         (label,) = found
         if label in _LONE_CLASS:
             return {label: _LONE_CLASS[label]}
         if label == 1 and self._has_plus_sign:
             return {label: 1}
-        raise ValueError(
+        raise ContentError(
             f"{path}: every row has the label {label:g}, so its class number depends on labels "
-            "that are not in this file. List all the labels, as in "
-            f"classes=({label - 1:g}, {label:g}) or classes=({label:g}, {label + 1:g})."
+            "that are not in this file. Add rows of another class.",
+            f"Or list all the labels, as in classes=({label - 1:g}, {label:g}) or "
+            f"classes=({label:g}, {label + 1:g}).",
         )
+
+    def _warn_of_targets(self, path: str) -> None:
+        """Measured quantities take many values, and those in their tails occur once or twice."""
+        counts = Counter(self._values)
+        rare = sum(count <= 2 for count in counts.values())
+        if len(counts) > 10 and rare >= len(counts) / 10:
+            warning = TargetsWarning(
+                f"{path}: its {len(self._values):,} rows have {len(counts):,} different labels, "
+                f"from {min(counts):g} to {max(counts):g}, and {rare:,} of those occur at most "
+                "twice. They look like regression targets, but each is read as a class of its "
+                "own. Use a classification file, or group the targets into classes.",
+                "If they are classes, list them in classes=.",
+            )
+            warnings.warn(warning, stacklevel=5)
 
 
 def _number_given_classes(classes: Iterable[float]) -> dict[float, int]:

@@ -7,6 +7,7 @@ from contextlib import closing
 import torch
 from torch import Tensor
 
+from ._faults import ContentError
 from ._features import Features
 from ._labels import Labels
 from ._rows import RowParser
@@ -43,6 +44,9 @@ def read_libsvm(
         ValueError: The content is bad or ambiguous. The message names the file and the line.
         OSError: The file cannot be opened.
         ImportError: ``libsvm-official``, from the extra ``libsvm``, is not installed.
+
+    Warns:
+        UserWarning: Without ``classes``, the labels look like the targets of a regression.
     """
     path = os.path.expanduser(path)
     features = Features(n_features, zero_based, dtype, max_bytes)
@@ -54,6 +58,8 @@ def read_libsvm(
                 if row := parser.parse(line):
                     labels.add(row)
                     features.add(row.entries, number)
+            except ContentError as error:
+                raise ContentError(f"{path}, line {number}: {error.plain}", error.option) from None
             except ValueError as error:
                 raise ValueError(f"{path}, line {number}: {error}") from None
     return features.to_tensor(path), labels.to_tensor(path)

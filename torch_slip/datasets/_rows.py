@@ -24,9 +24,9 @@ class RowParser:
             from libsvm.commonutil import svm_read_problem
         except ImportError as error:
             raise ImportError(
-                "read_libsvm needs the package libsvm-official. Install it with "
-                '`pip install ".[libsvm]"` in the torch_slip project directory, or with '
-                "`pip install libsvm-official`."
+                "reading a LIBSVM file needs the package libsvm-official. Run "
+                '`pip install libsvm-official`, or `pip install ".[libsvm]"` in a clone of '
+                "torch_slip. Where it has no wheel, that takes a C++ compiler with OpenMP."
             ) from error
         self._read_problem = svm_read_problem
 

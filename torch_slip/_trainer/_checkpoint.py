@@ -6,7 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from _common import InputError, atomic_write
+
+from ._script import atomic_write
+from ._settings import InputError
 
 _REMEDY = "Leave --resume out to start again, or choose another --out."
 

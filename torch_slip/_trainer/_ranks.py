@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import torch
 import torch.distributed as dist
-from _common import checked_device
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
+
+from ._script import checked_device
 
 
 @dataclass(frozen=True)
