@@ -1,9 +1,10 @@
 """The checkpoint format: what ``state_dict()`` adds to PyTorch's own layout.
 
-Format 1 adds two entries to every param group, the only place that all of PyTorch's loaders carry
+It adds two entries to every param group, the only place that all of PyTorch's loaders carry
 whole: ``format_version``, and ``slip_state``, which in the first group is a JSON document with the
 constraints' kinds and shapes and the stepper's state. A string passes ``weights_only=True``, is
-cast to no dtype, and does not depend on the number of ranks.
+cast to no dtype, and does not depend on the number of ranks. Formats 1 and 2 differ only in what
+the solvers remember, which each block reads in ``resume``.
 """
 
 from __future__ import annotations
@@ -13,12 +14,10 @@ from typing import Any
 
 from torch import Tensor
 
-from ._problem import Problem
 from ._shards import local
-from .constraints._norms import Ball
 from .errors import CheckpointError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PLACEHOLDERS = {"format_version": FORMAT_VERSION, "slip_state": ""}
 """Live groups have these too, because ``torch.distributed.checkpoint`` loads only known keys."""
 
@@ -39,10 +38,10 @@ def unpack(state_dict: dict[str, Any]) -> dict[str, Any]:
         )
     group = state_dict["param_groups"][0]
     version = group.get("format_version", FORMAT_VERSION)
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise CheckpointError(
-            f"The checkpoint has format version {version}, but this release reads version "
-            f"{FORMAT_VERSION} and no newer one. Upgrade torch_slip."
+            f"The checkpoint has format version {version}, but this release reads versions up "
+            f"to {FORMAT_VERSION} and no newer one. Upgrade torch_slip."
         )
     if not group.get("slip_state"):
         return {}
@@ -82,20 +81,6 @@ def require_same_parameters(state_dict: dict[str, Any], groups: list[dict[str, A
             f"The checkpoint is for other parameters: {reason}. Build the optimizer on the same "
             "model, with the same groups in the same order."
         )
-
-
-def recentred(problem: Problem) -> str | None:
-    """Words for a ball centred on the very weights from which a run resumes, if there is one."""
-    for block in problem.blocks:
-        if not (isinstance(block, Ball) and block.centers and block.params):
-            continue
-        if problem.ranks.read(block.value() + block.limit) == [0]:
-            return (
-                f"The run resumes exactly at the center of {block.label}, so the center has "
-                "probably moved to the loaded weights, or no weights were loaded. To keep the "
-                "first center, copy it before loading the weights, and pass the copy as center=."
-            )
-    return None
 
 
 def require_same_method(saved: str, own: str) -> None:

@@ -22,22 +22,23 @@ def plainly(action: Callable[[], T]) -> T:
     recording = torch.is_grad_enabled()
     try:
         result = _without_modes(action)
-        torch._C._set_grad_enabled(recording)
+        torch.set_grad_enabled(recording)
     except BaseException:  # Not finally: an interrupt there would leave the gradients off.
-        torch._C._set_grad_enabled(recording)
+        torch.set_grad_enabled(recording)
         raise
     return result
 
 
 def _without_modes(action: Callable[[], T]) -> T:
+    casting = list(filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES))
     try:
-        if not (torch._C._is_any_autocast_enabled() or torch.is_inference_mode_enabled()):
-            torch._C._set_grad_enabled(False)
+        if not (casting or torch.is_inference_mode_enabled()):
+            torch.set_grad_enabled(False)
             return action()
         with ExitStack() as stack:
             stack.enter_context(torch.inference_mode(False))
             stack.enter_context(torch.no_grad())
-            for device in filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES):
+            for device in casting:
                 stack.enter_context(torch.autocast(device, enabled=False))
             return action()
     finally:

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import json
 import math
-import sys
-import warnings
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from typing import Any
 
@@ -16,16 +14,18 @@ from torch import Tensor
 
 from . import _checkpoint as checkpoint
 from ._feasibility import restore
-from ._hooks import hooked_on_demand
 from ._hyperparameters import check_group, check_options, check_rate
 from ._info import Info
 from ._modes import plainly
 from ._problem import Constraints, Problem, constraint_list, kind_of
 from ._ranks import Ranks, check_across_ranks
+from ._rollback import rollback
 from ._shards import local
-from ._step import Base, DefaultStep, Slot, rate
+from ._solver import Slot, fusing, rate
+from ._step import Base, DefaultStepper
 from ._stepper import Stepper
 from ._vector import working_dtype
+from ._warn import warn
 from .constraints._probe import watching_modules
 from .constraints._protocol import Constraint
 from .errors import CheckpointError, ConstraintError, InfeasibleError, RestoredWarning
@@ -42,8 +42,6 @@ class Constrained(torch.optim.Optimizer):
     _base_keys: tuple[str, ...]
     """Keys that tell a param group of the base optimizer from one of any other."""
 
-    profile_hook_step = staticmethod(hooked_on_demand)  # type: ignore[assignment]
-
     def __init__(
         self,
         params: Any,
@@ -55,6 +53,7 @@ class Constrained(torch.optim.Optimizer):
         on_infeasible: str,
         across_ranks: str,
         process_group: Any,
+        compile: bool,
     ) -> None:
         check_options(mu, theta, on_infeasible)
         check_across_ranks(across_ranks)
@@ -65,6 +64,7 @@ class Constrained(torch.optim.Optimizer):
             "theta": None if theta is None else float(theta),
             "on_infeasible": on_infeasible,
             "across_ranks": across_ranks,
+            "compile": bool(compile),
         }
         self._process_group = process_group
         super().__init__(params, defaults | checkpoint.PLACEHOLDERS)
@@ -84,8 +84,7 @@ class Constrained(torch.optim.Optimizer):
         self._warned = getattr(self, "_warned", False)
 
     def _make_stepper(self) -> Stepper:
-        wary = self._options["on_infeasible"] == "raise"
-        return DefaultStep(self._base, self._options["mu"], self._options["theta"], wary)
+        return DefaultStepper(self._base, self._options["mu"], self._options["theta"])
 
     def _method(self) -> str:
         """The name under which checkpoints are written."""
@@ -118,7 +117,7 @@ class Constrained(torch.optim.Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        plainly(self._step)
+        plainly(partial(fusing, self._step) if self._options.get("compile") else self._step)
         return loss
 
     def _step(self) -> None:
@@ -127,19 +126,16 @@ class Constrained(torch.optim.Optimizer):
             if not self._has_parameters():
                 return
             if not self.state and self._only_creates_state():
-                for group in self.param_groups:
-                    for param in filter(lambda p: p.requires_grad, group["params"]):
-                        self._base.prepare(Slot(param, group))
+                self._prepare_state()
                 return
         problem = self._bound()
-        start: dict[Tensor, Tensor] = {}
-        try:
-            self._advance(problem, partial(self._restore, problem, start))
-        except BaseException:
-            if start:
-                with torch.no_grad():
-                    torch._foreach_copy_(list(map(local, start)), list(start.values()))
-            raise
+        with ExitStack() as undo:
+            self._advance(problem, partial(self._restore, problem, undo))
+
+    def _prepare_state(self) -> None:
+        for group in self.param_groups:
+            for param in filter(lambda p: p.requires_grad, group["params"]):
+                self._base.prepare(Slot(param, group))
 
     def _advance(self, problem: Problem, restore: Callable[[], None]) -> None:
         self._stepper.step(problem, self.param_groups, restore)
@@ -173,24 +169,32 @@ class Constrained(torch.optim.Optimizer):
 
     def _bound(self) -> Problem:
         """The constraints on the parameters, bound again if either has changed."""
-        signature: list[Any] = []
-        for c in self.constraints:
-            signature += id(c), c.stamp() if isinstance(c, Constraint) else None
         ranks = self._ranks() if self._problem is None else self._problem.ranks
-        for group in self.param_groups:
-            lr = group["lr"]
-            if not (isinstance(lr, float) and 0 <= lr < math.inf):
-                check_rate(group)
-            signature += id(group), rate(group) > 0, self._base.remembers(group)
-            for p in group["params"]:
-                signature += id(local(p)), p.requires_grad, p.dtype, p.device, p.shape, p.stride()
         woken = self._resting and any(module.training for module in self._resting)
-        stale = signature != self._signature or bool(woken)
+        stale = self._current_signature() != self._signature or bool(woken)
         if ranks.group is not None:
             stale = self._agree(ranks, stale)
         if self._problem is None or stale:
-            self._problem, self._signature = self._bind(), signature
+            self._problem = self._bind()
+            self._prepare_state()
+            self._signature = self._current_signature()
         return self._problem
+
+    def _current_signature(self) -> list[Any]:
+        """Everything that a bound problem and its solvers take for granted."""
+        signature: list[Any] = []
+        for c in self.constraints:
+            signature += id(c), c.stamp() if isinstance(c, Constraint) else None
+        for group in self.param_groups:
+            lr, moments = group["lr"], self._base.moment_names(group)
+            if not (isinstance(lr, float) and 0 <= lr < math.inf):
+                check_rate(group)
+            signature += id(group), rate(group) > 0, moments
+            for p in group["params"]:
+                x, state = local(p), self.state.get(p, {})
+                signature += id(x), x.data_ptr(), p.requires_grad, p.dtype, p.shape, p.stride()
+                signature += len(state), *map(id, map(state.get, moments))
+        return signature
 
     def _agree(self, ranks: Ranks, stale: bool) -> bool:
         """Refuse ranks that are out of step. If any must bind again, they all do."""
@@ -217,13 +221,14 @@ class Constrained(torch.optim.Optimizer):
             problem = Problem(params, constraints, self._ranks(), movable)
         checkpoint.require_same_constraints(self._saved_outline(), _outline(problem))
         # After one step of a warm-up, the weights may rightly still be at the centre.
-        if self._saved and self.info.step > 1 and (notice := checkpoint.recentred(problem)):
-            warnings.warn(notice, stacklevel=_caller_level())
+        if self._saved and self.info.step > 1:
+            for notice in filter(None, [block.resumption_notice() for block in problem.blocks]):
+                warn(notice)
         self._saved, self._resting = [], [m for m in ran.values() if not m.training]
         return problem
 
-    def _restore(self, problem: Problem, start: dict[Tensor, Tensor]) -> None:
-        """Move the parameters inside, with a copy left in ``start`` in case the step then fails."""
+    def _restore(self, problem: Problem, undo: ExitStack) -> None:
+        """Move the parameters inside. Should the step then fail, ``undo`` moves them back."""
         violated, found = problem.violated(), ""
         if not self._warned:  # Under fresh batches, this runs at every other step.
             for block in problem.functions:
@@ -235,7 +240,7 @@ class Constrained(torch.optim.Optimizer):
                 'equality at 0. Call find_feasible first, or pass on_infeasible="restore".'
             )
         trainable = [p for p in problem.params if p.requires_grad]
-        start.update({p: local(p).clone() for p in trainable if p not in start})
+        undo.enter_context(rollback(trainable))
         try:
             distance = restore(problem, violated=violated)
         except InfeasibleError:
@@ -246,12 +251,11 @@ class Constrained(torch.optim.Optimizer):
             # A rate of 0, as in a warm-up, must not leave the parameters outside.
             distance = restore(Problem(problem.params, problem.constraints, problem.ranks))
         if not self._warned:
-            warnings.warn(
+            warn(
                 f"The parameters were infeasible ({found}), so step() moved them inside, by a "
                 f"distance of {distance:.4g}. It will do so again without warning. Call "
                 "find_feasible before training to avoid this message.",
                 RestoredWarning,
-                stacklevel=_caller_level(),
             )
             self._warned = True
 
@@ -337,15 +341,6 @@ class Constrained(torch.optim.Optimizer):
         super().__setstate__(state)
         if document is not None:
             self._start(json.loads(document))
-
-
-def _caller_level() -> int:
-    """The ``stacklevel`` at which a warning from the caller points at the user's ``step()``."""
-    frame: Any = sys._getframe(1)
-    level = 1
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torch", "torch_slip"):
-        frame, level = frame.f_back, level + 1
-    return level
 
 
 def _outline(problem: Problem) -> list[list[Any]]:

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -13,7 +12,8 @@ from torch import Tensor
 from ._ranks import Ranks
 from ._shards import local
 from ._vector import WIDE
-from .constraints._callable import Function, Negative, require_plain_callable
+from .constraints._callable import Negative, require_plain_callable
+from .constraints._function import Function
 from .constraints._protocol import Block, Constraint, Scope
 from .errors import ConstraintError
 
@@ -142,20 +142,6 @@ class Problem:
             bound.multipliers(group, [of(block) for block in group])
             for bound, group in zip(self._sets, self.groups)
         ]
-
-
-@contextmanager
-def rollback(params: Sequence[Tensor]) -> Iterator[list[Tensor]]:
-    """Yield a copy of ``params``, and put it back bit for bit on any exception or interrupt."""
-    stored = [local(p) for p in params]
-    saved = [part.detach().clone() for part in stored]
-    try:
-        yield saved
-    except BaseException:
-        if stored:
-            with torch.no_grad():
-                torch._foreach_copy_(stored, saved)
-        raise
 
 
 def components(blocks: Sequence[Block]) -> list[list[Block]]:

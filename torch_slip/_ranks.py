@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from ._shards import Shards, is_distributed
+from ._torch import TorchDispatchMode
 from ._vector import WIDE
 from .errors import ConstraintError
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,18 +11,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ._torch import is_distributed, local
 from ._vector import WIDE
 from .errors import ConstraintError
-
-
-def is_distributed(tensor: Tensor) -> bool:
-    """Whether ``tensor`` is a ``DTensor``, told without importing that slow module."""
-    return hasattr(tensor, "_local_tensor")
-
-
-def local(tensor: Tensor) -> Tensor:
-    """The part of ``tensor`` that this process stores."""
-    return getattr(tensor, "_local_tensor", tensor)
 
 
 def local_like(tensor: Any, param: Any) -> Tensor:
@@ -92,15 +83,21 @@ def shards_of(tensors: Sequence[Any], label: str) -> Shards:
     return Shards(*groups)
 
 
-def refuse_gathered_copies(output: Tensor, params: Sequence[Tensor], label: str) -> None:
-    """Refuse an ``output`` computed from a copy that FSDP gathered, which no step would move."""
-    known, seen, nodes = set(params), set(), [output.grad_fn]
+def graph_of(output: Tensor) -> Iterator[Any]:
+    """Each node of the autograd graph behind ``output``."""
+    seen, nodes = set(), [output.grad_fn]
     while nodes:
         node = nodes.pop()
-        if node is None or node in seen:
-            continue
-        seen.add(node)
-        nodes += [earlier for earlier, _ in node.next_functions]
+        if node is not None and node not in seen:
+            seen.add(node)
+            nodes += [earlier for earlier, _ in node.next_functions]
+            yield node
+
+
+def refuse_gathered_copies(output: Tensor, params: Sequence[Tensor], label: str) -> None:
+    """Refuse an ``output`` computed from a copy that FSDP gathered, which no step would move."""
+    known = set(params)
+    for node in graph_of(output):
         leaf = getattr(node, "variable", None)
         if isinstance(leaf, torch.nn.Parameter) and not (is_distributed(leaf) or leaf in known):
             raise ConstraintError(
@@ -137,6 +134,14 @@ def fixed_noise(like: Tensor, seed: int) -> Tensor:
     part, span = local(like), window(like)
     generator = torch.Generator().manual_seed(seed + (span[1] << 20 if span else 0))
     return torch.randn(part.shape, generator=generator, device="cpu").to(part.device, WIDE)
+
+
+def fixed_signs(like: Tensor, seed: int = 0) -> Tensor:
+    """±1 for each element of ``like``, as int8: a hash of its place, made on its own device."""
+    bits = torch.arange(like.numel(), dtype=torch.int32, device=like.device).add_(7919 * seed + 1)
+    for _ in range(2):
+        bits.mul_(0x2C1B3C6D).bitwise_xor_(bits >> 15)
+    return bits.mul_(0x297A2D39).lt(0).to(torch.int8).mul_(2).sub_(1).view(like.shape)
 
 
 class Slices:

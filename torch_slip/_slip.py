@@ -10,7 +10,7 @@ from torch import Tensor
 from ._optimizer import Constrained
 from ._problem import Constraints, Problem
 from ._shards import is_distributed
-from ._step import SGD, AdamW, Slot, require_finite_gradients
+from ._step import SGD, AdamW, require_finite_gradients
 from ._stepper import Stepper
 from .errors import ConstraintError
 from .rules import Rule
@@ -36,6 +36,7 @@ class SLIP(Constrained):
             the same value, "mean" constrains its mean over the ranks, and "independent" lets
             each rank train alone.
         process_group: The ranks that share the model; all of them by default.
+        compile: Whether to fuse the arithmetic of the default step with ``torch.compile``.
 
     >>> import torch
     >>> w = torch.nn.Parameter(torch.zeros(2))
@@ -71,6 +72,7 @@ class SLIP(Constrained):
         on_infeasible: str = "restore",
         across_ranks: str = "same",
         process_group: Any = None,
+        compile: bool = False,
     ) -> None:
         if rule is not None and not isinstance(rule, Rule):
             raise ValueError(f"rule must be an instance from torch_slip.rules, not {rule!r}.")
@@ -93,6 +95,7 @@ class SLIP(Constrained):
             on_infeasible=on_infeasible,
             across_ranks=across_ranks,
             process_group=process_group,
+            compile=compile,
         )
 
     def _check_group(self, group: dict[str, Any]) -> None:
@@ -116,9 +119,6 @@ class SLIP(Constrained):
             for group in self.param_groups:
                 if group["momentum"]:  # A scheduler may have set it.
                     self._check_group(group)
-                for param in group["params"]:
-                    if param.requires_grad and param not in self.state:
-                        self._base.prepare(Slot(param, group))
         super()._advance(problem, restore)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -156,6 +156,7 @@ class SLIPAdam(Constrained):
         on_infeasible: str = "restore",
         across_ranks: str = "same",
         process_group: Any = None,
+        compile: bool = False,
     ) -> None:
         if rule is not None:
             raise ValueError("The paper's rules do not use Adam's scaling. Pass rule= to SLIP.")
@@ -178,6 +179,7 @@ class SLIPAdam(Constrained):
             on_infeasible=on_infeasible,
             across_ranks=across_ranks,
             process_group=process_group,
+            compile=compile,
         )
 
     def _method(self) -> str:

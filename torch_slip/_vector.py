@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from itertools import groupby
+from operator import attrgetter
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ._torch import foreach_add, foreach_div, foreach_mul, foreach_norm, foreach_sub, sparse_values
+
 WIDE = torch.float64
 """The dtype of constraint values, multipliers and every sum over a whole tensor."""
 
-# A CPU kernel adds a float32 tensor in a few long chains, and loses up to 1e-3 of a sum over
-# millions of elements. Pieces of these lengths, added in float64, keep that near 1e-7 for a norm,
-# which decides feasibility, and 1e-5 for an inner product.
+# On a CPU, a norm or an inner product adds float32 numbers in a few long chains, and loses up to
+# 1e-3 of a sum over millions. Pieces of these lengths keep that near 1e-7 for a norm, which decides
+# feasibility, and 1e-5 for an inner product.
 _NORM_PIECE = 512
 _DOT_PIECE = 1 << 17
 
@@ -36,48 +40,39 @@ def least_positive(dtype: torch.dtype) -> float:
     return 2.0**-24 if dtype is torch.float16 else torch.finfo(dtype).tiny
 
 
-def norm_pieces(tensors: Iterable[Tensor]) -> list[Tensor]:
-    """The elements of ``tensors`` as matrices with short rows; views, where the layout allows."""
-    pieces = []
-    for tensor in tensors:
-        if not tensor.is_contiguous():
-            tensor = tensor.permute(tensor.dim_order())
-        flat = tensor.reshape(-1)
-        whole = len(flat) - len(flat) % _NORM_PIECE
-        if whole:
-            pieces.append(flat[:whole].view(-1, _NORM_PIECE))
-        if whole < len(flat) or not whole:
-            pieces.append(flat[whole:].view(1, len(flat) - whole))
-    return pieces
+def ceiling(dtype: torch.dtype) -> float:
+    """The largest gradient whose step can be squared and summed without overflow."""
+    return 1e60 if dtype is WIDE else 1e12
 
 
-def norm_of(pieces: Sequence[Tensor]) -> Tensor:
-    """The Euclidean norm of ``norm_pieces``, in float64 with shape (1,)."""
-    norm, norms = torch.linalg.vector_norm, []
-    for piece in pieces:
-        norms.append(norm(piece, 2, 1, dtype=None if piece.itemsize >= 4 else torch.float32))
-    return norm(torch.cat(norms), 2, 0, True, dtype=WIDE)
+def sum_of_squares(x: Tensor, dims: tuple[int, ...] | None = None) -> Tensor:
+    """Σx² over ``dims``, or over all of ``x``, good to a few roundings."""
+    if dims is not None:
+        return inner(x, x, dims)
+    if torch.compiler.is_compiling():
+        return (x * x).sum(dtype=WIDE)
+    if x.numel() > _DOT_PIECE and x.numel() % _NORM_PIECE == 0 and x.is_contiguous():
+        x = torch.linalg.vector_norm(x.view(-1, _NORM_PIECE), 2, 1)  # This spares a temporary.
+    return (x * x).sum()
 
 
-def dot_pieces(tensors: Iterable[Tensor]) -> list[Tensor]:
-    """The elements of ``tensors`` as vectors that are short enough for an accurate ``dot``."""
-    pieces = []
-    for tensor in tensors:
-        flat = tensor if tensor.ndim == 1 else tensor.reshape(-1)
-        if flat.numel() > _DOT_PIECE and flat.is_cpu and flat.dtype is not WIDE:
-            pieces.extend(flat.split(_DOT_PIECE))
-        else:
-            pieces.append(flat)
-    return pieces
+def inner(a: Tensor, b: Tensor, dims: tuple[int, ...] | None = None) -> Tensor:
+    """Σab over ``dims``, or over everything."""
+    if dims is not None:
+        return (a * b).sum(dims) if dims else a * b
+    if torch.compiler.is_compiling():
+        return (a * b).sum(dtype=WIDE)
+    return a.dot(b) if a.dim() == 1 else (a * b).sum()
 
 
-def dots(pairs: Sequence[tuple[list[Tensor], list[Tensor]]]) -> Tensor:
-    """The inner product of each pair of ``dot_pieces``, all of one layout, as a float64 column."""
-    terms: list[Tensor] = []
-    # Piece by piece, so that each is read from memory once and then from the cache.
-    for together in zip(*[map(torch.dot, left, right) for left, right in pairs]):
-        terms += together
-    return torch.stack(terms).view(-1, len(pairs), 1).sum(0, dtype=WIDE)
+def norms(tensors: Sequence[Tensor], device: torch.device) -> Tensor:
+    """The rough Euclidean norm of each of ``tensors``, in few kernels."""
+    found: list[Tensor] = []
+    dense = (sparse_values(tensor) if tensor.is_sparse else tensor for tensor in tensors)
+    for (dtype, home), alike in groupby(dense, attrgetter("dtype", "device")):
+        own = foreach_norm(list(alike), 2, working_dtype(dtype))
+        found += own if home == device else [norm.to(device) for norm in own]
+    return torch.stack(found)
 
 
 def dot(left: Iterable[Tensor], right: Iterable[Tensor]) -> Tensor:
@@ -85,8 +80,14 @@ def dot(left: Iterable[Tensor], right: Iterable[Tensor]) -> Tensor:
     terms: list[Tensor] = []
     for pair in zip(left, right):
         a, b = pair if pair[0].dtype is pair[1].dtype else (t.to(WIDE) for t in pair)
-        terms += map(torch.dot, dot_pieces([a]), dot_pieces([b]))
+        terms += map(torch.dot, _dot_pieces(a), _dot_pieces(b))
     return terms[0].to(WIDE) if len(terms) == 1 else torch.stack(terms).sum(dtype=WIDE)
+
+
+def _dot_pieces(tensor: Tensor) -> Sequence[Tensor]:
+    flat = tensor.reshape(-1)
+    is_long = len(flat) > _DOT_PIECE and flat.is_cpu and flat.dtype is not WIDE
+    return flat.split(_DOT_PIECE) if is_long else [flat]
 
 
 def largest(tensor: Tensor) -> Tensor:
@@ -122,16 +123,16 @@ class Vector(Sequence[Tensor]):
         return Vector(together(self.parts, other.parts if isinstance(other, Vector) else other))
 
     def __add__(self, other: Vector | Tensor | float) -> Vector:
-        return self._combine(torch.add, torch._foreach_add, other)
+        return self._combine(torch.add, foreach_add, other)
 
     def __sub__(self, other: Vector | Tensor | float) -> Vector:
-        return self._combine(torch.sub, torch._foreach_sub, other)
+        return self._combine(torch.sub, foreach_sub, other)
 
     def __mul__(self, other: Vector | Tensor | float) -> Vector:
-        return self._combine(torch.mul, torch._foreach_mul, other)
+        return self._combine(torch.mul, foreach_mul, other)
 
     def __truediv__(self, other: Vector | Tensor | float) -> Vector:
-        return self._combine(torch.div, torch._foreach_div, other)
+        return self._combine(torch.div, foreach_div, other)
 
     def __neg__(self) -> Vector:
         return self * -1.0

@@ -72,7 +72,6 @@ RUNS = {
 
 @pytest.mark.parametrize("name", RUNS)
 def test_an_interrupt_at_every_line(name, monkeypatch):
-    monkeypatch.setattr("torch_slip._step._few._CALM_STEPS", 1)  # Reuse gradients from the start.
     make, files = RUNS[name]
     run = make()
     before, lines = run.point(), lines_of(run.optimizer.step)

@@ -12,7 +12,8 @@ from tests.stacks.rig import (
     every_optimizer,
     train,
 )
-from torch_slip._step._solver import Solver, Still
+from torch_slip._solver import Solver
+from torch_slip._step._plan import Idle
 
 
 @every_kind
@@ -38,4 +39,4 @@ def test_the_kinds_reach_every_solver():
         model, optimizer = build(kind, "sgd")
         train(model, optimizer, 1)
         used |= set(map(type, optimizer._stepper._plan.solvers))
-    assert used >= leaves(Solver) - {Still}
+    assert used >= leaves(Solver) - {Idle}

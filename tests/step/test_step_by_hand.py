@@ -6,9 +6,8 @@ import pytest
 import torch
 
 from torch_slip import SLIP
+from torch_slip._callables import _one_row
 from torch_slip._gamma import longest_fraction, longest_fractions
-from torch_slip._step import _few
-from torch_slip._step._weights import direction
 from torch_slip.constraints import Box, L2Ball, LinearInequality
 
 DECAY = 2**-0.7  # θ₁ over θ₀
@@ -55,7 +54,7 @@ def test_a_bound_under_a_given_mu():
 
 def test_gamma_binds_when_the_solve_is_inexact(monkeypatch):
     # With z = 0 the direction is u = (2, 1), of which 0.9/2 fits into the room.
-    monkeypatch.setattr(_few, "solve_weights", lambda p, kappa, *_: direction(p, kappa, [0.0]))
+    monkeypatch.setattr(_one_row, "_multiplier", lambda *_: 0.0)
     options = {"lr": 1.0, "theta": 0.1 / DECAY}
     x, info = one_step(lambda x: lambda: x[0] - 1, [0.0, 0.0], [-2.0, -1.0], **options)
     assert info.gamma == pytest.approx(0.45)

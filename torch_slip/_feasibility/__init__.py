@@ -15,12 +15,11 @@ from .._problem import (
     Problem,
     constraint_list,
     parameter_list,
-    rollback,
 )
 from .._ranks import Ranks
+from .._rollback import rollback
 from .._shards import local, shards_of
 from .._vector import WIDE
-from ..constraints import Box, Simplex
 from ..constraints._protocol import Block
 from ..errors import ConstraintError, InfeasibleError
 from ._descent import descend
@@ -82,7 +81,7 @@ def bind_within_bounds(
         return Problem(params, constraints, ranks)
     except ConstraintError:
         try:
-            bounds = [c for c in constraints if isinstance(c, Box | Simplex)]
+            bounds = [c for c in constraints if getattr(c, "is_domain", False)]
             moved = restore(Problem(params, bounds, ranks))
         except (ConstraintError, InfeasibleError):
             moved = 0.0
@@ -105,6 +104,13 @@ def restore(
         else:
             phase_one(problem)
         violated = problem.violated()
+        if not violated and (equalities := [f for f in problem.functions if f.equality]):
+            # Their tolerance followed the rounding at the start, which may have been far coarser.
+            for function in equalities:
+                function.caller.level = None
+                function.measure_rounding()
+            descend(problem, problem.violated())
+            violated = problem.violated()
         if violated:
             failure = _failure(problem, violated)
             if method == "default" and (steps := _second_try(problem)):
@@ -138,7 +144,7 @@ def _failure(problem: Problem, violated: list[Block]) -> InfeasibleError:
         f"No feasible point was found: the search ended with {problem.describe(violated)}, "
         f"where each must be below 0, or an equality at 0. {_others(problem, violated)}"
         "The set may be empty or have no interior: loosen a limit, write an equality as "
-        "LinearEquality, or drop a relu, which is never below 0. Or a gradient may vanish here, "
+        "Equal, or drop a relu, which is never below 0. Or a gradient may vanish here, "
         "as in a saturated sigmoid: start nearer. The parameters are as they were."
     )
 

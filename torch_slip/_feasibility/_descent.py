@@ -16,7 +16,6 @@ from .._problem import Problem, components
 from .._shards import fixed_noise, local
 from .._vector import WIDE, Vector
 from ..constraints._protocol import Block, Linear
-from ..constraints._simplex import UnitSums
 from ._model import Limits, LocalModel
 
 MARGIN = 1e-3
@@ -50,7 +49,7 @@ def descend(problem: Problem, violated: list[Block]) -> None:
 
 def _project(problem: Problem, blocks: list[Block]) -> bool:
     """Move inside in closed form, if ``blocks`` are one built-in set that has one."""
-    alone = len(blocks) == 1 or (len(blocks) == 2 and isinstance(blocks[1], UnitSums))
+    alone = len({block.label for block in blocks}) == 1
     return alone and blocks[-1].project(MARGIN) and _hold(problem, blocks)
 
 

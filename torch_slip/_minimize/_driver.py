@@ -12,7 +12,8 @@ from torch import Tensor
 
 from .._feasibility import bind_within_bounds, restore
 from .._modes import plainly
-from .._problem import Constraints, constraint_list, parameter_list, rollback
+from .._problem import Constraints, constraint_list, parameter_list
+from .._rollback import rollback
 from .._shards import is_distributed
 from ._objective import Objective
 from ._problem import SplitProblem

@@ -4,158 +4,221 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
-from .._shards import Shards, distributed_like, local
-from .._vector import WIDE
-from ._schedule import SHARE
-from ._slot import Group, Slot
+from .._shards import distributed_like
+from .._solver import BaseStep, Force, Group, Scaling, Slot, Tile, rate
+from .._torch import foreach_add_, fused_adamw_, fused_sgd_, local
 
 Operation = Callable[[], Any]
-
-_LEAST_RATE = 1e-18  # Below it, the squares of a step underflow in float32.
-_SOFTENING = 0.1
-
-
-def rate(group: Group) -> float:
-    """The learning rate of a group as a number."""
-    lr = float(group["lr"])
-    return lr if lr >= _LEAST_RATE else 0.0
+Gradients = Mapping[Tensor, Tensor]
 
 
 class Base(ABC):
     """An unconstrained optimizer that keeps its moments in ``state`` under PyTorch's own names."""
 
-    barrier_share = SHARE
+    barrier_share = 1e-3
     """μ₁, summed over the rows, as a share of the first step's decrease."""
 
     def __init__(self, state: dict[Tensor, dict[str, Any]]) -> None:
         self.state = state
+        self._pieces: WeakKeyDictionary[Tile, list[list[Tensor]]] = WeakKeyDictionary()
 
     @abstractmethod
-    def prepare(self, slot: Slot) -> None:
-        """Create the state of ``slot`` where it is missing, and lay it out for the kernels."""
+    def moment_names(self, group: Group) -> list[str]:
+        """The moments that a parameter of ``group`` has."""
 
     @abstractmethod
-    def remembers(self, group: Group) -> bool:
-        """Whether a step of ``group`` depends on earlier gradients."""
+    def kernel(
+        self,
+        slots: list[Slot],
+        targets: list[Tensor],
+        gradients: list[Tensor],
+        moments: list[list[Tensor]],
+        **options: Any,
+    ) -> Operation:
+        """The call that updates the ``moments`` and adds the step to the ``targets``."""
 
     @abstractmethod
-    def operations(self, slots: list[Slot], decay: float, alarm: Tensor | None) -> list[Operation]:
-        """The calls that update the moments and add the step to each ``y``.
-
-        ``slots`` share a group, a device and a dtype. An ``alarm`` of 1 leaves the moments alone.
-        """
+    def move(self, tile: Tile, gradient: Callable[[], Tensor], alarm: Tensor | None) -> None:
+        """Update the moments of ``tile``, and leave the step in its ``move``."""
 
     @abstractmethod
-    def count(self, slots: Sequence[Slot], taken: bool) -> None:
-        """Record that the ``operations`` of ``slots`` ran, and whether the alarm let them work."""
+    def scaling(self, tile: Tile) -> tuple[float, float]:
+        """The factor and the offset of this step's ``Scaling``."""
+
+    def second_moment(self, tile: Tile) -> Tensor | None:
+        """The moment that W depends on, if there is one."""
+        return None
 
     @abstractmethod
-    def inverse_scaling(self, slot: Slot, out: Tensor | None = None) -> Tensor | float:
-        """1/W after the update: the force that makes a steady step of unit length."""
-
-    @abstractmethod
-    def energy(self, slot: Slot) -> Tensor:
+    def energy(self, tile: Tile, gradient: Tensor) -> Tensor:
         """The squared length of a first step in the norm of 1/W, per unit of learning rate."""
 
     @abstractmethod
-    def deferred_scaling(self, slot: Slot) -> Callable[[], Tensor | float]:
-        """``inverse_scaling`` for a report that may be asked for after the rate has changed."""
+    def first_move(self, group: Group, gradient: Tensor) -> Tensor:
+        """About the step that ``gradient`` alone would make."""
 
-    def softened_scalings(self, slots: list[Slot], shards: Shards) -> list[Tensor | float]:
-        """``inverse_scaling`` of each slot, for constraints whose curvature is not known."""
-        return [self.inverse_scaling(slot) for slot in slots]
+    @abstractmethod
+    def record(self, slots: Sequence[Slot], taken: bool) -> None:
+        """Settle the counts of ``slots`` after a step, by whether their moments have seen it."""
 
-    def uniform_scaling(self, group: Group) -> float | None:
-        """W, if it is the same for every element."""
-        return None
+    def counting(self, slots: Sequence[Slot]) -> list[Operation]:
+        """What must run once before the kernels of ``slots``."""
+        return []
 
-    def is_plain(self, group: Group) -> bool:
-        """Whether the step is a multiple of the gradient."""
-        return False
-
-    def _buffer(self, slot: Slot, name: str) -> None:
+    def prepare(self, slot: Slot) -> None:
+        """Create the state of ``slot`` where it is missing, and lay it out for the kernels."""
         state = self.state[slot.param]
-        given = state.get(name)
-        part = slot.blank().zero_() if given is None else local(given).to(slot.x.device)
-        if given is None or slot.conform(part) is not local(given):
-            state[name] = distributed_like(slot.conform(part), slot.param)
+        for name in self.moment_names(slot.group):
+            given = state.get(name)
+            part = slot.blank().zero_() if given is None else local(given).to(slot.x.device)
+            if given is None or slot.conform(part) is not local(given):
+                state[name] = distributed_like(slot.conform(part), slot.param)
 
-    def _buffers(self, slots: list[Slot], name: str) -> list[Tensor]:
-        return [local(self.state[slot.param][name]) for slot in slots]
+    def step(
+        self, forces: Mapping[Tile, Force | None], gradients: Gradients, alarm: Tensor | None
+    ) -> BaseStep:
+        """The step on g + Jᵀz for each tile. An ``alarm`` of 1 leaves the moments alone."""
+
+        def gradient(tile: Tile) -> Tensor:
+            total, force = tile.gather(gradients), forces[tile]
+            total = -total if tile.group["maximize"] else total
+            return total if force is None else force(tile, total)
+
+        def move(tile: Tile) -> Tensor:
+            if self.moment_names(tile.group):
+                return tile.move
+            return _with_decay(tile, gradient(tile)) * -rate(tile.group)
+
+        for tile in forces:
+            if self.moment_names(tile.group):
+                self.move(tile, partial(gradient, tile), _on(alarm, tile.slot))
+        scalings = {tile: self.scaling(tile) for tile in forces}
+        return BaseStep(move, lambda tile: Scaling(self.second_moment(tile), *scalings[tile]))
+
+    def free_step(
+        self, slots: list[Slot], gradients: Gradients, alarm: Tensor | None
+    ) -> list[Operation]:
+        """The calls that step ``slots``, which are of one kind and in no constraint, in place."""
+        first, group = slots[0], slots[0].group
+        decay, names = float(group["weight_decay"]), self.moment_names(group)
+        # The kernels need a dense tensor of the working dtype, so another one gets a stand-in.
+        targets, own = [slot.conform(slot.x) for slot in slots], [gradients[s.param] for s in slots]
+        if names or decay or first.x.dtype is not first.dtype:
+            update = self.kernel(
+                slots,
+                targets,
+                [slot.conform(g.to_dense() if g.is_sparse else g) for slot, g in zip(slots, own)],
+                [[local(self.state[slot.param][name]) for slot in slots] for name in names],
+                weight_decay=decay,
+                maximize=group["maximize"],
+                found_inf=_on(alarm, first),
+            )
+        else:
+            alpha = rate(group) if group["maximize"] else -rate(group)
+            update = partial(foreach_add_, targets, own, alpha=alpha)
+        stores = [partial(s.x.copy_, y) for s, y in zip(slots, targets) if y is not s.x]
+        return [*self.counting(slots), update, *stores]
+
+    def _moments(self, tile: Tile) -> list[list[Tensor]]:
+        """The pieces of each moment of ``tile``."""
+        if tile not in self._pieces:
+            self._pieces[tile] = [
+                tile.cut(lambda slot: local(self.state[slot.param][name]))  # noqa: B023
+                for name in self.moment_names(tile.group)
+            ]
+        return self._pieces[tile]
+
+    def _update(self, tile: Tile, gradient: Tensor, alarm: Tensor | None) -> None:
+        if gradient.stride() != tile.move.stride():
+            gradient = tile.blank().copy_(gradient)
+        slots, pieces = (
+            [piece.slot for piece in tile.pieces],
+            map(tile.split, (tile.move, gradient)),
+        )
+        options = {"weight_decay": 0.0, "maximize": False, "found_inf": alarm}
+        self.kernel(slots, *pieces, self._moments(tile), **options)()  # type: ignore[call-arg,arg-type]
+
+
+def _on(alarm: Tensor | None, slot: Slot) -> Tensor | None:
+    return alarm if alarm is None or alarm.device == slot.x.device else alarm.to(slot.x.device)
+
+
+def _decay(tile: Tile) -> float:
+    """As in PyTorch, a parameter without a gradient does not decay."""
+    return 0.0 if tile.slot.param.grad is None else float(tile.group["weight_decay"])
+
+
+def _with_decay(tile: Tile, gradient: Tensor) -> Tensor:
+    return gradient.add(tile.start, alpha=decay) if (decay := _decay(tile)) else gradient
 
 
 class SGD(Base):
     """``torch.optim.SGD``."""
 
+    def moment_names(self, group: Group) -> list[str]:
+        return ["momentum_buffer"] if group["momentum"] else []
+
     def prepare(self, slot: Slot) -> None:
         state = self.state[slot.param]
-        state["step"] = int(state.get("step", state.get("momentum_buffer") is not None))
-        if slot.group["momentum"]:
-            self._buffer(slot, "momentum_buffer")
+        state["step"] = slot.updates = int(
+            state.get("step", state.get("momentum_buffer") is not None)
+        )
+        super().prepare(slot)
 
-    def remembers(self, group: Group) -> bool:
-        return group["momentum"] != 0
-
-    def is_plain(self, group: Group) -> bool:
-        return not (group["momentum"] or group["weight_decay"])
-
-    def operations(self, slots: list[Slot], decay: float, alarm: Tensor | None) -> list[Operation]:
+    def kernel(
+        self,
+        slots: list[Slot],
+        targets: list[Tensor],
+        gradients: list[Tensor],
+        moments: list[list[Tensor]],
+        **options: Any,
+    ) -> Operation:
         group = slots[0].group
-        if not (group["momentum"] or decay):
-            ys, grads = [s.y for s in slots], [s.grad for s in slots]
-            return [partial(torch._foreach_add_, ys, grads, alpha=-slots[0].sign * rate(group))]
-        batches: dict[float, list[Slot]] = {}
-        for slot in slots:  # The first gradient enters the buffer undamped.
-            damped = group["dampening"] and self.state[slot.param]["step"]
-            batches.setdefault(group["dampening"] if damped else 0.0, []).append(slot)
-        return [
-            partial(
-                torch._fused_sgd_,
-                [s.y for s in batch],
-                [s.grad for s in batch],
-                self._buffers(batch, "momentum_buffer") if group["momentum"] else [],
-                weight_decay=decay,
-                momentum=group["momentum"],
-                lr=rate(group),
-                dampening=dampening,
-                nesterov=group["nesterov"],
-                maximize=group["maximize"],
-                is_first_step=False,
-                found_inf=alarm,
-            )
-            for dampening, batch in batches.items()
-        ]
+        return partial(
+            fused_sgd_,
+            targets,
+            gradients,
+            moments[0] if moments else [],
+            momentum=float(group["momentum"]),
+            lr=rate(group),
+            dampening=float(group["dampening"]) if slots[0].updates else 0.0,  # As in PyTorch.
+            nesterov=group["nesterov"],
+            is_first_step=False,
+            **options,
+        )
 
-    def count(self, slots: Sequence[Slot], taken: bool) -> None:
+    def move(self, tile: Tile, gradient: Callable[[], Tensor], alarm: Tensor | None) -> None:
+        tile.move.zero_()
+        self._update(tile, _with_decay(tile, gradient()), alarm)
+
+    def record(self, slots: Sequence[Slot], taken: bool) -> None:
         for slot in slots:
             if taken and slot.group["momentum"]:
-                self.state[slot.param]["step"] += 1
+                self.state[slot.param]["step"] = slot.updates = slot.updates + 1
 
-    def inverse_scaling(self, slot: Slot, out: Tensor | None = None) -> float:
-        return 1 / self.uniform_scaling(slot.group)
+    def scaling(self, tile: Tile) -> tuple[float, float]:
+        return 0.0, 1 / (rate(tile.group) * self._gain(tile.group))
 
-    def deferred_scaling(self, slot: Slot) -> Callable[[], float]:
-        return partial(float, self.inverse_scaling(slot))
+    def energy(self, tile: Tile, gradient: Tensor) -> Tensor:
+        return gradient.square().sum() / self._gain(tile.group)
 
-    def uniform_scaling(self, group: Group) -> float:
-        return rate(group) * self._gain(group)
-
-    def energy(self, slot: Slot) -> Tensor:
-        return torch.linalg.vector_norm(slot.grad).to(WIDE).square() / self._gain(slot.group)
+    def first_move(self, group: Group, gradient: Tensor) -> Tensor:
+        return gradient * -rate(group)
 
     @staticmethod
     def _gain(group: Group) -> float:
         """What the momentum buffer makes of a constant gradient."""
         if not group["momentum"]:
             return 1.0
-        return max(1 - group["dampening"], 1e-3) / max(1 - group["momentum"], 1e-3)
+        return max(1 - float(group["dampening"]), 1e-3) / max(1 - float(group["momentum"]), 1e-3)
 
 
 class AdamW(Base):
@@ -165,83 +228,71 @@ class AdamW(Base):
     # weights that the loss does not reach, such as unseen embedding rows, far from any boundary.
     barrier_share = 1e-9
 
+    def moment_names(self, group: Group) -> list[str]:
+        return ["exp_avg", "exp_avg_sq"] + ["max_exp_avg_sq"] * group["amsgrad"]
+
     def prepare(self, slot: Slot) -> None:
         state = self.state[slot.param]
         slot.updates = int(state.get("step", 0))
         state["step"] = torch.full((), slot.updates, dtype=torch.float32, device=slot.x.device)
-        for name in ["exp_avg", "exp_avg_sq"] + ["max_exp_avg_sq"] * slot.group["amsgrad"]:
-            self._buffer(slot, name)
+        super().prepare(slot)
 
-    def remembers(self, group: Group) -> bool:
-        return True
+    def _counts(self, slots: Sequence[Slot]) -> list[Tensor]:
+        return [self.state[slot.param]["step"] for slot in slots]
 
-    def operations(self, slots: list[Slot], decay: float, alarm: Tensor | None) -> list[Operation]:
-        group, steps = slots[0].group, self._buffers(slots, "step")
-        update = partial(
-            torch._fused_adamw_,
-            [s.y for s in slots],
-            [s.grad for s in slots],
-            self._buffers(slots, "exp_avg"),
-            self._buffers(slots, "exp_avg_sq"),
-            self._buffers(slots, "max_exp_avg_sq") if group["amsgrad"] else [],
-            steps,
+    def counting(self, slots: Sequence[Slot]) -> list[Operation]:
+        return [partial(foreach_add_, self._counts(slots), 1)] if slots else []
+
+    def kernel(
+        self,
+        slots: list[Slot],
+        targets: list[Tensor],
+        gradients: list[Tensor],
+        moments: list[list[Tensor]],
+        **options: Any,
+    ) -> Operation:
+        group = slots[0].group
+        return partial(
+            fused_adamw_,
+            targets,
+            gradients,
+            moments[0],
+            moments[1],
+            moments[2] if group["amsgrad"] else [],
+            self._counts(slots),
             lr=rate(group),
             beta1=float(group["betas"][0]),
             beta2=float(group["betas"][1]),
-            weight_decay=decay,
-            eps=group["eps"],
+            eps=float(group["eps"]),
             amsgrad=group["amsgrad"],
-            maximize=group["maximize"],
-            found_inf=alarm,
+            **options,
         )
-        return [partial(torch._foreach_add_, steps, 1), update]
 
-    def count(self, slots: Sequence[Slot], taken: bool) -> None:
+    def move(self, tile: Tile, gradient: Callable[[], Tensor], alarm: Tensor | None) -> None:
+        if decay := _decay(tile):
+            torch.mul(tile.start, -rate(tile.group) * decay, out=tile.move)
+        else:
+            tile.move.zero_()
+        self._update(tile, gradient(), alarm)
+
+    def record(self, slots: Sequence[Slot], taken: bool) -> None:
         for slot in slots:
             if taken:
                 slot.updates += 1
             else:
                 self.state[slot.param]["step"].fill_(slot.updates)
 
-    def inverse_scaling(self, slot: Slot, out: Tensor | None = None) -> Tensor:
-        return self._inverse_scaling(slot, rate(slot.group), slot.updates + 1, out)
+    def scaling(self, tile: Tile) -> tuple[float, float]:
+        group, lr = tile.group, rate(tile.group)
+        bias = math.sqrt(1 - float(group["betas"][1]) ** (tile.slot.updates + 1))
+        return 1 / (lr * bias), float(group["eps"]) / lr
 
-    def deferred_scaling(self, slot: Slot) -> Callable[[], Tensor]:
-        return partial(self._inverse_scaling, slot, rate(slot.group), slot.updates + 1, None)
+    def second_moment(self, tile: Tile) -> Tensor:
+        return tile.join(self._moments(tile)[-1])
 
-    def softened_scalings(self, slots: list[Slot], shards: Shards) -> list[Tensor | float]:
-        """Each √v is raised by a share of their mean; the results are the slots' ``scaling``.
+    def energy(self, tile: Tile, gradient: Tensor) -> Tensor:
+        return gradient.abs().sum()
 
-        W only spreads a change of the multipliers over the elements, so any W has the same fixed
-        points. Adam's own is lr/eps where the loss has had no gradient, and would throw those
-        elements far beyond the reach of any model of the constraint.
-        """
-        roots, count = [self._root(slot, slot.scaling) for slot in slots], 0
-        for slot in slots:
-            count += slot.param.numel()
-        total = shards.sum(torch.stack(list(map(torch.sum, roots))).sum())
-        offsets: dict[tuple[float, ...], Tensor] = {}
-        for slot, root in zip(slots, roots):
-            lr = rate(slot.group)
-            factor, least = 1 / (lr * _correction(slot, slot.updates + 1)), slot.group["eps"] / lr
-            if (factor, least) not in offsets:
-                offsets[factor, least] = total.mul(_SOFTENING * factor / max(count, 1)).add_(least)
-            torch.add(offsets[factor, least], root, alpha=factor, out=root)
-        return list(roots)
-
-    def _root(self, slot: Slot, out: Tensor | None) -> Tensor:
-        name = "max_exp_avg_sq" if slot.group["amsgrad"] else "exp_avg_sq"
-        return torch.sqrt(local(self.state[slot.param][name]), out=out)
-
-    def _inverse_scaling(self, slot: Slot, lr: float, updates: int, out: Tensor | None) -> Tensor:
-        root = self._root(slot, out)
-        offset = root.new_full((), slot.group["eps"] / lr)
-        return torch.add(offset, root, alpha=1 / (lr * _correction(slot, updates)), out=root)
-
-    def energy(self, slot: Slot) -> Tensor:
-        return torch.linalg.vector_norm(slot.grad, 1).to(WIDE)
-
-
-def _correction(slot: Slot, updates: int) -> float:
-    """The bias of √v after so many ``updates``."""
-    return math.sqrt(1 - float(slot.group["betas"][1]) ** updates)
+    def first_move(self, group: Group, gradient: Tensor) -> Tensor:
+        largest = gradient.abs().amax() if gradient.numel() else 1.0
+        return gradient * (-rate(group) / (largest + float(group["eps"])))

@@ -2,47 +2,29 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._ranks import Ranks
-from .._shards import local, local_like
-from .._vector import WIDE
+from .._shards import local_like
+from .._torch import local
 from ..errors import GradientError
-from ._slot import Slot
 
 
-def ceiling(dtype: torch.dtype) -> float:
-    """The largest gradient whose step can be squared and summed without overflow."""
-    return 1e60 if dtype is WIDE else 1e12
-
-
-def gradient_of(slot: Slot, sparse: bool = False) -> Tensor:
-    """The gradient of ``slot`` for the kernels: zero if there is none, dense unless allowed."""
-    grad = slot.param.grad
-    if grad is None:
-        return slot.blank().zero_()
-    if type(grad) is Tensor and grad.dtype is slot.dtype and grad.layout is torch.strided:
-        return grad if grad.stride() == slot.strides else slot.conform(grad)
-    if grad.layout is not torch.strided:
-        if sparse and slot.in_place:
-            return grad
-        grad = grad.to_dense()
-    return slot.conform(grad if slot.x is slot.param else local_like(grad, slot.param))
-
-
-def excess_size(tensors: Sequence[Tensor], device: torch.device) -> Tensor:
-    """A number for each of ``tensors``: below 0 if it is finite and within the ``ceiling``."""
-    dense, limit, apart = [], math.inf, False
-    for tensor in tensors:
-        dense.append(tensor._values() if tensor.is_sparse else tensor)
-        limit, apart = min(limit, ceiling(tensor.dtype)), apart or tensor.device != device
-    norms = torch._foreach_norm(dense)
-    return torch.stack([norm.to(device) for norm in norms] if apart else norms).sub_(limit)
+def gradients_of(params: Iterable[Tensor], sparse: bool = False) -> dict[Tensor, Tensor]:
+    """This process's part of each gradient that exists; dense, unless ``sparse`` will do."""
+    found = {}
+    for param in params:
+        grad = param.grad
+        if grad is None:
+            continue
+        if grad.layout is not torch.strided:
+            grad = grad if sparse and grad.is_sparse else grad.to_dense()
+        found[param] = grad if type(grad) is Tensor else local_like(grad, param)
+    return found
 
 
 def require_finite_gradients(groups: list[dict[str, Any]], ranks: Ranks) -> None:

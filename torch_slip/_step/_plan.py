@@ -2,84 +2,96 @@
 
 from __future__ import annotations
 
-from operator import attrgetter, is_
+import math
+from collections.abc import Hashable
+from operator import is_
 
+import torch
+from torch import Tensor
+
+from .._callables import Corrector, OneRow
 from .._problem import Problem, components
-from ..constraints._autograd import FEW_OUTPUTS
-from ..constraints._box import Bounds
-from ..constraints._callable import Function
-from ..constraints._norms import Ball, Norms
+from .._solver import Group, Slot, Solver, Start, Step, stay
+from .._vector import WIDE, ceiling
 from ..constraints._protocol import Block
-from ..constraints._simplex import UnitSums
 from ._base import Base
-from ._clamp import Clamp, Level
 from ._coupled import Coupled
-from ._few import Few
-from ._roster import Roster
-from ._shrink import Shrink
-from ._slot import Group, Slot
-from ._solver import Memory, Solver
 
 
-def _solver_class(blocks: list[Block], given: bool) -> type[Solver]:
-    """The cheapest solver that fits. Only the general one applies a ``given`` μ or θ to bounds."""
-    if len(blocks) == 1 and isinstance(blocks[0], Norms):
-        return Shrink
-    if not given and all(isinstance(block, Bounds) for block in blocks):
-        return Clamp
-    if not given and len(blocks) == 2 and isinstance(blocks[1], UnitSums):
-        return Level
-    if all(isinstance(block, Function | Ball) for block in blocks):
-        outputs = sum(block.outputs if isinstance(block, Function) else 1 for block in blocks)
-        if outputs <= FEW_OUTPUTS:
-            return Few
-    return Coupled
+class Idle(Solver):
+    """Only checks blocks whose parameters have no gradient or no rate."""
+
+    def begin(self, step: Step) -> Start:
+        checks = [0.5 - block.holds().to(WIDE).view(1) for block in self.blocks]
+        return Start(checks, None, lambda _: stay(self.blocks))
 
 
 class Plan:
-    """The solvers for a problem, as long as each callable reads the same parameters."""
+    """The solvers for a problem. With ``barrier``, the user gave μ or θ, which bounds then obey."""
 
-    def __init__(
-        self, problem: Problem, groups: list[Group], base: Base, memory: Memory, given: bool
-    ) -> None:
-        self.problem, self.groups = problem, list(groups)
-        self._supports = [block.params for block in problem.functions]
-        # A callable with many outputs keeps its graph, which a step in place would spoil.
-        in_place = all(block.outputs <= FEW_OUTPUTS for block in problem.functions)
-        slots = {p: Slot(p, g) for g in groups for p in g["params"] if p.requires_grad}
-        for slot in slots.values():
+    def __init__(self, problem: Problem, groups: list[Group], base: Base, barrier: bool) -> None:
+        self.problem, self._barrier = problem, barrier
+        self.slots = {p: Slot(p, g) for g in groups for p in g["params"] if p.requires_grad}
+        for slot in self.slots.values():
             base.prepare(slot)
-        self.solvers: list[Solver] = []
-        self.unmoved: list[Block] = []
-        """The blocks that read no movable parameter, or have no rows."""
-        for blocks in components(problem.blocks):
-            rowless = not any(isinstance(block, Bounds) or block.size for block in blocks)
-            if rowless or not blocks[0].params:
-                self.unmoved += blocks
-                continue
-            own = [slots.pop(p) for p in dict.fromkeys(p for b in blocks for p in b.params)]
-            for slot in own:
-                slot.in_place &= in_place
-            self.solvers.append(_solver_class(blocks, given)(blocks, own, memory))
-        self.free = list(slots.values())
-        self.rows = sum(solver.rows for solver in self.solvers)
-        self.surveys = bool(problem.functions) or any(type(s) is Few for s in self.solvers)
-        """Whether a step reads from the device before it writes, as well as after."""
-        self._pattern: list[object] | None = None
 
-    def roster(self, base: Base) -> Roster:
-        """Who takes part in a step with the gradients as they are now."""
-        pattern: list[object] = [param.grad is None for param in self.problem.params]
-        for group in self.groups:
-            pattern.append(float(group["weight_decay"]))
-        if pattern != self._pattern:
-            early, self._pattern = bool(self.problem.functions), None
-            self._roster = Roster(self.solvers, self.unmoved, self.free, base, early)
-            self._pattern = pattern
-        return self._roster
+        moving, idle = [], []
+        for blocks in components(problem.blocks):
+            has_rows = any(block.intervals or block.size for block in blocks)
+            if has_rows and any(p.grad is not None for block in blocks for p in block.params):
+                moving.append(blocks)
+            else:
+                idle += blocks
+        self.solvers = [self._solver(blocks) for blocks in self._batched(moving)]
+        self.tiles = [tile for solver in self.solvers for tile in solver.tiles]
+        self.rows = sum(solver.rows for solver in self.solvers)
+        if idle:
+            self.solvers.append(Idle(idle, []))
+
+        self.constrained = list(dict.fromkeys(p.slot for tile in self.tiles for p in tile.pieces))
+        taken = set(self.constrained)
+        self.free = [slot for slot in self.slots.values() if slot not in taken]
+        self.has_moments = any(map(base.moment_names, groups))
+        watched = {slot.param for slot in self.constrained}
+        limits = [(ceiling(p.dtype), 1e-300 if p in watched else math.inf) for p in problem.params]
+        self.ceilings, self.allowances = torch.tensor(
+            limits, dtype=WIDE, device=problem.ranks.device
+        ).T
+        """The most that each gradient's norm may be, and by how much it may exceed its level."""
+        self.zero = torch.zeros(1, dtype=torch.float32, device=problem.ranks.device)
+        self._read = list({p for block in problem.blocks for p in block.params})
+        self._premises = self._supports(), self._without_gradient()
+
+    def _supports(self) -> list[list[Tensor]]:
+        return [block.params for block in self.problem.functions]
+
+    def _without_gradient(self) -> list[bool]:
+        return [param.grad is None for param in self._read]
 
     def fits(self, problem: Problem) -> bool:
-        """Whether this plan still holds for ``problem``, whose callables were just linearized."""
-        if problem is not self.problem:
-            return False
-        return all(map(is_, map(attrgetter("params"), problem.functions), self._supports))
+        """Whether each callable still reads the same parameters, and the same have a gradient."""
+        supports, missing = self._premises
+        same = problem is self.problem and all(map(is_, supports, self._supports()))
+        return same and missing == self._without_gradient()
+
+    def _batched(self, groups: list[list[Block]]) -> list[list[Block]]:
+        """``groups``, with the lone blocks that one solver can take together joined."""
+        batches: dict[Hashable, list[Block]] = {}
+        for blocks in groups:
+            key = blocks[0].batch if len(blocks) == 1 and not self._barrier else None
+            batches.setdefault(id(blocks) if key is None else key, []).extend(blocks)
+        return list(batches.values())
+
+    def _solver(self, blocks: list[Block]) -> Solver:
+        """The cheapest solver that fits ``blocks``."""
+        slots = [self.slots[p] for p in dict.fromkeys(p for b in blocks for p in b.params)]
+        callables = [block for block in self.problem.functions if block in blocks]
+        if callables and len(blocks) == 1 and callables[0].outputs == 1:
+            return OneRow(callables[0], slots)
+        if callables:
+            sets = self._batched(components([block for block in blocks if not block.opaque]))
+            return Corrector(callables, slots, list(map(self._solver, sets)))
+        for block in blocks:
+            if solver := block.solver(blocks, slots, self._barrier):
+                return solver
+        return Coupled(blocks, slots)

@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from .._shards import Shards, shards_of
+from .._solver import Margin, rate
+from .._vector import WIDE
+from ._base import Base, Gradients
+from ._plan import Plan
 
 DECAY = 0.7
-SHARE = 1e-3
-"""θ₀ as a share of the first slack, and under SGD, μ₁ as a share of the first step's decrease."""
 
 _SAMPLES = 3
 _PERIOD = 32
 _OUTLIER = 1e4
-_FAINT_RATE = 1e-3
+_LOW_RATE = 1e-3
 
 
-@dataclass
+@dataclass(frozen=True)
 class Schedule:
     """The count of steps, and what sets the scale of μ unless the user gave ``mu1``.
 
@@ -31,38 +38,59 @@ class Schedule:
     samples: list[list[float]] = field(default_factory=list)
 
     @property
+    def is_given(self) -> bool:
+        return self.mu1 is not None or self.theta0 is not None
+
+    @property
     def wants_sample(self) -> bool:
         due = len(self.samples) < _SAMPLES or (self.steps + 1) % _PERIOD == 0
         return due and self.mu1 is None
 
-    def with_sample(self, energy: float, cap: float) -> list[list[float]]:
-        """The samples after one more, unless it comes from a zero or overflowing gradient.
+    def with_sample(self, energy: float, cap: float) -> Schedule:
+        """The schedule after one more sample, unless it comes from a zero or overflowing gradient.
 
         A late sample counts only if it is far smaller. After a start far from the optimum, the
         first ones would keep a barrier strong enough to bias the answer.
         """
         if not (0 < energy < math.inf and 0 < cap < math.inf):
-            return self.samples
+            return self
         if len(self.samples) < _SAMPLES:
-            return [*self.samples, [energy, cap]]
+            return replace(self, samples=[*self.samples, [energy, cap]])
         outdated = energy * _OUTLIER < _typical(self.samples)[0]
-        return [[energy, cap]] * _SAMPLES if outdated else self.samples
+        return replace(self, samples=[[energy, cap]] * _SAMPLES) if outdated else self
 
-    def mu(self, samples: list[list[float]], rate: float, share: float) -> float:
+    def mu(self, rate: float, share: float) -> float:
         """μ for the next step."""
         decay = (self.steps + 1) ** -DECAY
         if self.mu1 is not None:
             return self.mu1 * decay
-        energy, cap = _typical(samples) if samples else (0.0, 0.0)
+        energy, cap = _typical(self.samples) if self.samples else (0.0, 0.0)
         return share * min(energy * max(self.peak_rate, rate), cap) * decay
 
-    def theta_decay(self) -> float:
-        """θ for the next step, over θ₀."""
-        return (self.steps + 2) ** -DECAY
+    def margin(self) -> Margin:
+        """θ for the next step."""
+        return Margin(self.theta0, (self.steps + 2) ** -DECAY)
 
-    def is_faint(self, rate: float) -> bool:
+    def is_low(self, rate: float) -> bool:
         """Whether steps at ``rate`` are so short that rounding would swamp the multipliers."""
-        return rate < _FAINT_RATE * self.peak_rate
+        return rate < _LOW_RATE * self.peak_rate
+
+    def advanced(self, rate: float) -> Schedule:
+        """The schedule after a step at ``rate``."""
+        peak = max(self.peak_rate, rate)
+        return Schedule(self.mu1, self.theta0, self.steps + 1, peak, self.samples)
+
+
+def sample_of(plan: Plan, base: Base, gradients: Gradients, top: float) -> Tensor:
+    """A sample from the gradients of the constrained parameters, whose highest rate is ``top``."""
+    sums: dict[Shards, Tensor] = {}
+    for tile in plan.tiles:
+        gradient, shards = tile.gather(gradients), shards_of([tile.slot.param], "A constraint")
+        energy = base.energy(tile, gradient) * (rate(tile.group) / top)
+        part = torch.stack([energy, gradient.square().sum(), tile.read().square().sum()])
+        sums[shards] = part.to(plan.problem.ranks.device, WIDE) + sums.get(shards, 0.0)
+    energy, gradient, size = torch.stack([shards.sum(part) for shards, part in sums.items()]).sum(0)
+    return torch.stack([energy, (gradient * size.clamp_min(1)).sqrt()])
 
 
 def _typical(samples: list[list[float]]) -> list[float]:

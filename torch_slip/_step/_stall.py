@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import warnings
-
 import torch
 from torch import Tensor
 
+from .._solver import Outcome, Reading, Tile
+from .._warn import warn
 from ..errors import StallWarning
-from ._gradients import gradient_of
-from ._roster import Roster
-from ._slot import Slot
-from ._solver import Step
+from ._base import Base, Gradients
+from ._plan import Plan
 
 _PATIENCE = 20
 _FIRST_STEPS = 2
@@ -20,11 +18,6 @@ _PERIOD = 64
 _LOST = (
     "they are below the resolution of the parameters' dtype. Raise the learning rate, or store the "
     "parameters in a wider dtype: float32 with autocast in place of half precision, or float64."
-)
-_CUT = (
-    "it may have a kink, a degenerate corner, or a width near the dtype's resolution here, or the "
-    "learning rate may be far too high for its size. Smooth it, give each piece of a max or abs "
-    "its own row, use a built-in constraint, lower the learning rate, or use float64."
 )
 
 
@@ -36,54 +29,55 @@ class StallWatch:
         self._warned = self._losing = False
         self._longest = 0.0
 
-    def movements(self, roster: Roster, step: Step) -> list[Tensor]:
-        """For each tensor that is watched in this step, the two arguments of ``is_lost``.
+    def look(
+        self, plan: Plan, base: Base, gradients: Gradients, number: int
+    ) -> list[Reading[None]]:
+        """In some steps, a reading that finds out if rounding swallows a step along the gradient.
 
-        Half precision is always watched. Wider dtypes seldom lose a step and cost extra passes to
-        watch, so they are only sampled, and only in a run whose first, long steps were seen.
+        A step counts as lost only if it is about as long as the longest seen, since the short ones
+        at the end of a run may rightly vanish.
         """
-        if self._warned:
+
+        def reading(tiles: list[Tile]) -> Reading[None]:
+            length, changed = yield lambda: [_movement(tiles, base, gradients)]
+            self._longest = max(self._longest, length)
+            self._losing = not changed and length > 0.1 * self._longest
+
+        due = number <= _FIRST_STEPS or (self._longest and number % _PERIOD == 0)
+        if self._warned or not plan.tiles or not (due or self._losing):
             return []
-        if roster.narrow:
-            return [
-                _movement(_length(slot.y - slot.old), slot.x, slot.old) for slot in roster.narrow
-            ]
-        due = step.number <= _FIRST_STEPS or (self._longest and step.number % _PERIOD == 0)
-        if not (due or self._losing):
-            return []
-        return [_plain_movement(slot, step) for slot in roster.slots]
+        return [reading(_coarsest(plan.tiles))]
 
-    def is_lost(self, intended: float, changed: bool) -> bool:
-        """Whether rounding swallowed a step about as long as any so far."""
-        self._longest = max(self._longest, intended)
-        self._losing = not changed and intended > 0.1 * self._longest
-        return self._losing
-
-    def observe(self, label: str | None, lost: bool) -> None:
-        """Record a step that constraint ``label`` cut or that rounding ``lost``, or None."""
-        self._count = self._count + 1 if label else max(self._count - 1, 0)
-        if self._count < _PATIENCE or self._warned:
-            return
-        self._warned = True
-        warnings.warn(
-            f"Training has stalled: the steps under {label} keep being cut to nothing; "
-            f"{_LOST if lost else _CUT}",
-            StallWarning,
-            stacklevel=2,
-        )
+    def observe(self, plan: Plan, outcome: Outcome) -> None:
+        """Count the step that came to ``outcome``."""
+        if outcome.gamma == 0:
+            for block in plan.problem.functions:  # It may have turned random.
+                block.probe()
+        culprit = outcome.cut
+        if self._losing and plan.tiles:
+            param = _coarsest(plan.tiles)[0].slot.param
+            culprit = next(b for b in plan.problem.blocks if any(p is param for p in b.params))
+        self._count = self._count + 1 if culprit else max(self._count - 1, 0)
+        if self._count >= _PATIENCE and not self._warned:
+            self._warned = True
+            warn(
+                f"Training has stalled: the steps under {culprit.label} keep being cut to nothing; "
+                f"{_LOST if self._losing else culprit.stall_advice()}",
+                StallWarning,
+            )
 
 
-def _length(step: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(step).nan_to_num(0.0, 0.0)
+def _coarsest(tiles: list[Tile]) -> list[Tile]:
+    """The tiles in half precision if there are any, since others would hide their standstill."""
+    return [tile for tile in tiles if tile.dtype is not tile.slot.x.dtype] or tiles
 
 
-def _movement(length: Tensor, new: Tensor, old: Tensor) -> Tensor:
-    """The ``length`` of the intended step, and whether the stored tensor changes."""
-    return torch.stack([length, (new != old).any()])
-
-
-def _plain_movement(slot: Slot, step: Step) -> Tensor:
-    """The movement of a step along the gradient, worked out in a single buffer."""
-    move = slot.blank()
-    torch.div(gradient_of(slot), step.base.inverse_scaling(slot, move), out=move)
-    return _movement(_length(move), move.mul_(-slot.sign).add_(slot.old), slot.old)
+def _movement(tiles: list[Tile], base: Base, gradients: Gradients) -> Tensor:
+    """The length of a step along the gradient, and whether it would change a stored number."""
+    found = []
+    for tile in tiles:
+        move = base.first_move(tile.group, tile.gather(gradients))
+        length = torch.linalg.vector_norm(move).nan_to_num(0.0, 0.0)
+        changed = (move.add_(tile.start).to(tile.slot.x.dtype) != tile.start).any()
+        found.append(torch.stack([length, changed]).to(tiles[0].start.device, torch.float64))
+    return torch.stack(found).amax(0)

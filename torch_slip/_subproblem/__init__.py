@@ -1,6 +1,6 @@
 """The barrier subproblem of the default step, for any mix of rows and bounds, on the device."""
 
 from ._newton import Budget, Solution, Subproblem
-from ._operator import Learned, operator_for
+from ._operator import operator_for
 
-__all__ = ["Budget", "Learned", "Solution", "Subproblem", "operator_for"]
+__all__ = ["Budget", "Solution", "Subproblem", "operator_for"]

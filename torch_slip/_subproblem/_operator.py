@@ -7,7 +7,7 @@ with J̃ D J̃ᵀ + diag(e): by Cholesky's method for few rows, by conjugate gra
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
@@ -16,7 +16,7 @@ from torch import Tensor
 from .._linalg._conjugate_gradients import conjugate_gradients
 from .._linalg._jacobian import Jacobian
 from .._shards import Shards
-from .._vector import Vector, dot
+from .._vector import Vector
 from ..constraints._dense import MatrixLinear
 from ..constraints._protocol import Linear
 
@@ -25,39 +25,6 @@ _MOST_DENSE_ROWS = 1024
 _MOST_DENSE_ENTRIES = 1 << 21
 _MOST_TABULATED_ROWS = 16
 _RIDGE = 1e-12  # Relative to the diagonal: it lets dependent rows through.
-
-
-class Learned(Linear):
-    """A callable's Jacobian with the curvature ``kappa`` in the norm of ``inverse``, or 1/W."""
-
-    curved = True
-
-    def __init__(self, linear: Linear, kappa: Tensor, inverse: list[Tensor]) -> None:
-        super().__init__(linear.params, linear.value, linear.shards)
-        self.linear, self.exact = linear, linear.exact
-        self._kappa, self._inverse = kappa, inverse
-
-    def jvp(self, direction: Sequence[Tensor]) -> Tensor:
-        return self.linear.jvp(direction)
-
-    def vjp(self, rows: Tensor) -> list[Tensor]:
-        return self.linear.vjp(rows)
-
-    def gram_diagonal(self, weights: Sequence[Tensor]) -> Tensor:
-        return self.linear.gram_diagonal(weights)
-
-    def matrices(self) -> list[Tensor]:
-        return self.linear.matrices()
-
-    def gather(self, direction: Sequence[Tensor]) -> Tensor:
-        return self._kappa * self.shards.sum(dot(self._inverse, direction))
-
-    def spread(self, rows: Tensor) -> list[Tensor]:
-        total = self._kappa.dot(rows)
-        return [inverse * total for inverse in self._inverse]
-
-    def curvature_matrices(self) -> list[Tensor]:
-        return [self._kappa.outer(inverse.reshape(-1)) for inverse in self._inverse]
 
 
 @dataclass
@@ -158,7 +125,6 @@ def operator_for(jacobian: Jacobian) -> Operator:
     """Dense matrices where they are small and no structure would be lost; products otherwise."""
 
     def tabulates(linear: Linear) -> bool:
-        linear = linear.linear if isinstance(linear, Learned) else linear
         return isinstance(linear, MatrixLinear) or len(linear.value) <= _MOST_TABULATED_ROWS
 
     rows, elements = len(jacobian.value), sum(p.numel() for p in jacobian.params)

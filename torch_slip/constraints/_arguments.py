@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._shards import is_distributed
+from .._torch import version
 from .._vector import WIDE
 from ..errors import ConstraintError
 
@@ -125,7 +126,7 @@ class _Identity:
     def __init__(self, value: Any) -> None:
         self.value = value
         if isinstance(value, Tensor):
-            self.version: Any = None if value.is_inference() else value._version
+            self.version: Any = None if value.is_inference() else version(value)
         else:  # Lists and NumPy's or SciPy's arrays count no edits, so their content stands in.
             self.version = value.tobytes() if hasattr(value, "tobytes") else pickle.dumps(value)
 

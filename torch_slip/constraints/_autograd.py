@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from functools import cached_property, partial
 from typing import Any
 
@@ -35,8 +37,11 @@ class Sides:
         self.size, self.plain = self.outputs, bounds is None
         self.width: Tensor | None = None
         self.offset_size: Tensor | float = 0.0
+        self.upper = torch.zeros(self.outputs, dtype=WIDE, device=self.device)
+        self.lower = self.upper - math.inf
         if bounds is not None:
             lower, upper = (b.to(output.device, WIDE).expand(self.shape).flatten() for b in bounds)
+            self.lower, self.upper = lower, upper
             offsets = torch.cat([lower, -upper])
             self._place = offsets.isfinite().nonzero().squeeze(1)
             self._index, self._offset = self._place % self.outputs, offsets[self._place]
@@ -69,20 +74,32 @@ class Sides:
             return rows
         return rows.new_zeros(self.outputs).index_add_(0, self._index, rows * self._sign)
 
+    def paired(self, rows: Tensor, missing: float) -> Tensor:
+        """``rows`` as a lower and an upper one for each output."""
+        both = rows.new_full((2, self.outputs), missing)
+        if self.plain:
+            return torch.stack([both[0], rows])
+        return both.view(-1).index_copy_(0, self._place, rows).view(2, -1)
+
     def unpack(self, rows: Tensor) -> Tensor:
         """``rows`` in the output's shape, with lower and upper stacked first if both exist."""
         if self.plain:
             return rows.view(self.shape)
-        both = rows.new_zeros(2 * self.outputs).index_copy_(0, self._place, rows)
-        both, (lower, upper) = both.view(2, *self.shape), self._present
+        both, (lower, upper) = self.paired(rows, 0.0).view(2, *self.shape), self._present
         return both if lower == upper else both[int(upper)]
 
 
 class Derivatives:
     """Differentiates one callable, and remembers which of autograd's modes work on it."""
 
-    def __init__(self, label: str, scope: Scope, sides: Sides) -> None:
-        self.label, self.ranks, self.sides = label, scope.ranks, sides
+    def __init__(
+        self,
+        label: str,
+        scope: Scope,
+        sides: Sides,
+        modes: Callable[[], AbstractContextManager[Any]],
+    ) -> None:
+        self.label, self.ranks, self.sides, self._modes = label, scope.ranks, sides, modes
         self._movable = scope.movable
         self._batched = not any(map(is_distributed, scope.movable))
         self._twice_differentiable: bool | None = None
@@ -90,11 +107,21 @@ class Derivatives:
         self.params: list[Tensor] = []
         self.shards = Shards()
 
+    def run(self, backward: Callable[[], Any]) -> Any:
+        """A ``backward`` pass, in the modes of the forward pass and on all ranks together."""
+        with self._modes():
+            return self.ranks.together(backward, self.label)
+
+    def pull(self, output: Tensor, seed: Tensor | None) -> list[Tensor]:
+        """Jᵀ·``seed`` for each of ``params``. Without a seed, the graph is freed."""
+        shaped = None if seed is None else seed.to(output.dtype).view(output.shape)
+        return self.averaged(self._select(self._backward(output, shaped, seed is not None)))
+
     def of(self, output: Tensor) -> Linear:
         """The Jacobian of the rows made of ``output``, which carries its graph."""
         value, count = self.sides.value(output), self.sides.outputs
         if count == 1:
-            gradients = [self.averaged(self._select(self._backward(output, None, retain=False)))]
+            gradients = [self.pull(output, None)]
             return GradientLinear(self.params, value, self.shards, gradients, self.sides.pairs)
         flat = output.reshape(-1)
         if count > FEW_OUTPUTS:
@@ -148,7 +175,7 @@ class Derivatives:
                 raise
             return [None if g is None else dense_part(g, p) for g, p in zip(found, self._movable)]
 
-        return self.ranks.together(run, self.label)
+        return self.run(run)
 
     def _jacobian(self, flat: Tensor) -> list[Tensor | None]:
         """The gradients of all outputs, stacked; in one batched pass where vmap can do that."""
@@ -163,7 +190,7 @@ class Derivatives:
                 return None
 
         if self._batched:
-            found = self.ranks.together(batched, self.label)
+            found = self.run(batched)
             self._batched = not self.ranks.worst([float(found is None)])[0]
             if self._batched and found is not None:
                 return list(found)
@@ -212,7 +239,7 @@ class _ProductLinear(Linear):
     def _grad(self, *arguments: Any, **options: bool) -> Sequence[Tensor]:
         options |= {"retain_graph": True, "materialize_grads": True}
         backward = partial(torch.autograd.grad, *arguments, **options)
-        return self._owner.ranks.together(backward, self._owner.label)
+        return self._owner.run(backward)
 
     def _push(self, direction: Sequence[Tensor]) -> Tensor:
         """The change of each output along ``direction``."""

@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 
 from .._shards import local, own_part
+from .._solver import Slot, Solver
 from .._vector import WIDE, largest, least_positive, working_dtype
 from ..errors import ConstraintError
 from ._arguments import Bound, interval, require_broadcast, tensor_list
+from ._clamp import Clamp
 from ._protocol import Block, Constraint, Linear, Scope
 
 
@@ -27,6 +29,8 @@ class Box(Constraint):
     >>> Box(torch.nn.Linear(3, 2).weight, lower=0).upper is None
     True
     """
+
+    is_domain = True
 
     def __init__(
         self, tensors: Tensor | Iterable[Tensor], lower: Bound = None, upper: Bound = None
@@ -65,7 +69,7 @@ class Bounds(Block):
     a ``fixed`` element, which has no row. Under sharding, the rows are this process's alone.
     """
 
-    separable, curvature = True, 0.0
+    separable, curvature, stored_as = True, 0.0, "Bounds"
 
     def __init__(
         self, label: str, tensor: Tensor, scope: Scope, lower: Tensor, upper: Tensor
@@ -82,6 +86,20 @@ class Bounds(Block):
                 f"{label} leaves no {tensor.dtype} number strictly between its bounds. Widen "
                 "them, make them equal to fix the element, or use a wider dtype."
             )
+        self.ends: tuple[float, ...] | None = None
+        """lower, lowest, highest and upper as numbers, if all elements have the same."""
+        if not (self.lowest.dim() or self.highest.dim()) and self.fixed is None:
+            ends = self.lower, self.lowest, self.highest, self.upper
+            self.ends = tuple(torch.stack([end.to(WIDE) for end in ends]).tolist())
+            self.batch = self.ends, tensor.device
+
+    def solver(self, blocks: list[Block], slots: list[Slot], barrier: bool) -> Solver | None:
+        only_bounds = all(isinstance(block, Bounds) for block in blocks)
+        return Clamp(blocks, slots) if only_bounds and not barrier else None
+
+    def stored(self) -> Tensor:
+        """This process's part of the tensor."""
+        return local(self.tensor)
 
     @cached_property
     def _rows(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -105,11 +123,11 @@ class Bounds(Block):
         return self._sides().flatten()[self._rows[0]]
 
     def peak(self) -> Tensor:
-        return self.shards.max(self.local_peak())
+        return self.shards.max(self.peak_at(self.stored()))
 
-    def local_peak(self) -> Tensor:
-        """The largest of this process's rows, found without listing them."""
-        x = local(self.tensor).to(working_dtype(self.tensor.dtype))
+    def peak_at(self, x: Tensor) -> Tensor:
+        """The largest of this process's rows at ``x``, found without listing them."""
+        x = x.to(working_dtype(self.tensor.dtype))
         value = torch.maximum(self.lower.to(x.dtype) - x, x - self.upper.to(x.dtype))
         if self.fixed is not None:
             value = value.masked_fill(self.fixed & (x == self.lowest), -math.inf)

@@ -38,7 +38,7 @@ class SecondOrderCone(Constraint):
 class Cone(Block):
     """The one row of a cone. ``_axis`` marks the last element, and ``_base`` the others."""
 
-    size = 1
+    size, stored_as = 1, "Cone"
 
     def __init__(self, label: str, tensor: Tensor, scope: Scope) -> None:
         super().__init__(label, [tensor], scope)

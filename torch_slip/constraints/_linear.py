@@ -116,7 +116,7 @@ def _orthonormal_rows(
 class Affine(Block):
     """The rows Ax − b."""
 
-    curvature = 0.0
+    curvature, stored_as = 0.0, "Affine"
 
     def __init__(
         self, label: str, tensors: list[Tensor], scope: Scope, A: Tensor, b: Tensor
@@ -150,7 +150,7 @@ class Affine(Block):
 class Equalities(Affine):
     """The rows Ax − b, held at zero. ``mixing`` made them from the user's rows."""
 
-    equality = True
+    equality, stored_as = True, "Equalities"
 
     def __init__(
         self,

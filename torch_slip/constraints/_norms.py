@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from .._shards import Slices, local, own_part
-from .._vector import WIDE, dot, dot_pieces, dots, largest, norm_of, norm_pieces, working_dtype
+from .._solver import Slot, Solver, Tile, flat_tiles, row_tiles, whole_tile
+from .._vector import WIDE, dot, largest, sum_of_squares, working_dtype
 from ..errors import ConstraintError
 from ._arguments import (
     constant,
@@ -20,8 +21,8 @@ from ._arguments import (
     require_broadcast,
     tensor_list,
 )
-from ._dense import GradientLinear
 from ._protocol import Block, Constraint, Linear, Scope
+from ._shrink import Shrink
 
 
 class L2Ball(Constraint):
@@ -105,6 +106,7 @@ class Norms(Block):
     """Squared norms of disjoint sets of elements, each below ``limit``."""
 
     separable, curvature = True, 2.0
+    dims: tuple[int, ...] | None = None
 
     def __init__(self, label: str, tensors: list[Tensor], scope: Scope, radius: float) -> None:
         scope.require_any(tensors, label)
@@ -114,20 +116,24 @@ class Norms(Block):
         self.constants = [t for t in tensors if not scope.moves(t)]
         self.centers: dict[Tensor, Tensor] = {}
 
-    @abstractmethod
-    def norms(self, tensors: Sequence[Tensor]) -> Tensor:
-        """The norm of each row."""
+    def solver(self, blocks: list[Block], slots: list[Slot], barrier: bool) -> Solver | None:
+        return Shrink(self, slots) if len(blocks) == 1 else None
 
+    @abstractmethod
+    def tiles(self, slots: list[Slot]) -> list[Tile]:
+        """The tiles for a step. On each, a row spans the dimensions ``dims``."""
+
+    @abstractmethod
+    def total(self, parts: list[Tensor], leading: int = 0) -> Tensor:
+        """The float64 sums in each row, from those on each tile, after ``leading`` dimensions."""
+
+    @abstractmethod
+    def on_tile(self, rows: Tensor, tile: Tile) -> Tensor:
+        """``rows``, as ``total`` gives them, ready to broadcast over ``tile``."""
+
+    @abstractmethod
     def squares(self, tensors: Sequence[Tensor]) -> Tensor:
         """The sum of squares in each row."""
-        return self.norms(tensors).square()
-
-    @abstractmethod
-    def products(self, x: list[Tensor], v: list[Tensor], d: list[Tensor]) -> Sequence[Tensor]:
-        """x·v, v·v, x·d, v·d and d·d in each row."""
-
-    def keep(self, *buffers: list[Tensor]) -> None:
-        """Prepare for many sums over each of ``buffers``."""
 
     @abstractmethod
     def inner(self, left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
@@ -172,7 +178,7 @@ class Norms(Block):
 class Ball(Norms):
     """One norm over several tensors."""
 
-    size = 1
+    size, stored_as = 1, "Ball"
 
     def __init__(
         self,
@@ -183,7 +189,7 @@ class Ball(Norms):
         centers: dict[Tensor, Tensor],
     ) -> None:
         super().__init__(label, tensors, scope, radius)
-        self._kept: dict[tuple[int, ...], tuple[list[Tensor], list[Tensor]]] = {}
+        self._read = scope.ranks.read
         for tensor, center in centers.items():
             center = own_part(center, tensor).to(tensor.device, working_dtype(tensor.dtype))
             self.centers[tensor] = center.expand_as(local(tensor))
@@ -197,37 +203,33 @@ class Ball(Norms):
                 raise ConstraintError(f"{label} has a center that is not finite. Correct it.")
             self.least_slack = min(self.least_slack + blur.item(), self.limit / 4)
 
-    def keep(self, *buffers: list[Tensor]) -> None:
-        """Making the views costs as much as a sum on a small model, so they are made once."""
-        self._kept = {
-            tuple(map(Tensor.data_ptr, tensors)): (norm_pieces(tensors), dot_pieces(tensors))
-            for tensors in ([t.detach() for t in buffer] for buffer in buffers)
-            if all(map(Tensor.is_contiguous, tensors))
-        }
+    def tiles(self, slots: list[Slot]) -> list[Tile]:
+        return flat_tiles(slots)
 
-    def norms(self, tensors: Sequence[Tensor]) -> Tensor:
-        kept = self._kept.get(tuple(map(Tensor.data_ptr, tensors)))
-        norm = norm_of(kept[0] if kept else norm_pieces(tensors))
-        return norm if self.shards.group is None else self.shards.sum(norm.square()).sqrt()
+    def total(self, parts: list[Tensor], leading: int = 0) -> Tensor:
+        whole = parts[0].to(WIDE) if len(parts) == 1 else torch.stack(parts).sum(0, dtype=WIDE)
+        return self.shards.sum(whole)
 
-    def products(self, x: list[Tensor], v: list[Tensor], d: list[Tensor]) -> Sequence[Tensor]:
-        x, v, d = map(self._flat, (x, v, d))
-        return self.shards.sum(dots([(x, v), (v, v), (x, d), (v, d), (d, d)])).unbind()
+    def on_tile(self, rows: Tensor, tile: Tile) -> Tensor:
+        return rows
 
-    def _flat(self, tensors: list[Tensor]) -> list[Tensor]:
-        kept = self._kept.get(tuple(map(Tensor.data_ptr, tensors)))
-        return kept[1] if kept else dot_pieces(tensors)
+    def squares(self, tensors: Sequence[Tensor]) -> Tensor:
+        return self.total([sum_of_squares(t.to(working_dtype(t.dtype))) for t in tensors]).view(1)
+
+    def resumption_notice(self) -> str | None:
+        if not (self.centers and self.params) or self._read(self.value() + self.limit) != [0]:
+            return None
+        return (
+            f"The run resumes exactly at the center of {self.label}, so the center has probably "
+            "moved to the loaded weights, or no weights were loaded. To keep the first center, "
+            "copy it before loading the weights, and pass the copy as center=."
+        )
 
     def inner(self, left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
         return self.shards.sum(dot(left, right).view(1))
 
     def expand(self, rows: Tensor) -> Tensor:
         return rows.view(())
-
-    def gradient(self) -> GradientLinear:
-        """The derivative in the form that a scalar callable has."""
-        gradient = [2 * offset for offset in self.offsets(self.params)]
-        return GradientLinear(self.params, self.value(), self.shards, [gradient], [(0, 1.0)])
 
     def multipliers(self, rows: Tensor) -> Tensor:
         return rows.view(())
@@ -236,32 +238,34 @@ class Ball(Norms):
 class SliceNorms(Norms):
     """One norm for each slice of a tensor."""
 
-    _SHORT = 8192  # Up to this length, the fast norm kernel stays within ``least_slack``.
+    stored_as = "SliceNorms"
 
     def __init__(self, label: str, tensor: Tensor, scope: Scope, radius: float, dim: int) -> None:
         super().__init__(label, [tensor], scope, radius)
         self._slices = Slices(tensor, [d for d in range(tensor.dim()) if d != dim], self.shards)
-        self.size = self._slices.count
+        self.size, self.dims, self._dim = self._slices.count, self._slices.dims, dim
         self.outline.append([self.size])
-        self._short = dim == 0 and tensor.dim() > 1 and self._slices.length <= self._SHORT
-        if self._short and tensor.dtype is torch.float32:
-            self.least_slack *= max(1.0, self._slices.length / 1024)
+        # The error of PyTorch's norm of a row, by which a user checks, grows with its length.
+        if dim == 0 and tensor.dtype is torch.float32 and 1024 < self._slices.length <= 8192:
+            self.least_slack *= self._slices.length / 1024
 
-    def norms(self, tensors: Sequence[Tensor]) -> Tensor:
-        x = tensors[0] if tensors[0].itemsize >= 4 else tensors[0].float()
-        if not (self._short and x.is_contiguous()):
-            return self._slices.sum(x * x).sqrt_()
-        norms = torch.linalg.vector_norm(x.flatten(1), 2, 1).to(WIDE)
-        return norms if self.shards.group is None else self._slices.collect(norms**2).sqrt_()
+    def tiles(self, slots: list[Slot]) -> list[Tile]:
+        return row_tiles(slots[0]) if self._dim == 0 else [whole_tile(slots[0])]
 
-    def products(self, x: list[Tensor], v: list[Tensor], d: list[Tensor]) -> Sequence[Tensor]:
-        tensors = x + v + d
-        if self.shards.group or not (self._short and all(map(Tensor.is_contiguous, tensors))):
-            return [self.inner(*pair) for pair in [(x, v), (v, v), (x, d), (v, d), (d, d)]]
-        rows = [tensor.view(self.size, 1, self._slices.length) for tensor in tensors]
-        (x_, v_, d_), (vt, dt) = rows, (rows[1].mT, rows[2].mT)
-        terms = [x_.bmm(vt), v_.bmm(vt), x_.bmm(dt), v_.bmm(dt), d_.bmm(dt)]
-        return torch.cat(terms).view(5, self.size).to(WIDE).unbind()
+    def total(self, parts: list[Tensor], leading: int = 0) -> Tensor:
+        whole = parts[0] if len(parts) == 1 else torch.cat(parts, leading)
+        if self.shards.group is None:
+            return whole.to(WIDE)
+        collect = self._slices.collect
+        return torch.stack(list(map(collect, whole))) if leading else collect(whole)
+
+    def on_tile(self, rows: Tensor, tile: Tile) -> Tensor:
+        shaped, span = self._slices.expand(rows.to(tile.dtype)), tile.pieces[0].span
+        return shaped if span is None else shaped[span]
+
+    def squares(self, tensors: Sequence[Tensor]) -> Tensor:
+        (x,) = tensors
+        return self.total([sum_of_squares(x.to(working_dtype(x.dtype)), self.dims)])
 
     def inner(self, left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
         return self._slices.sum(left[0] * right[0])

@@ -10,8 +10,11 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
+from .._shards import graph_of
+from .._torch import DropoutLayer, NormalizationLayer
 from ..errors import ConstraintError
 
 _HOOK_NOTICE = re.compile(r"Using `torch\.compile\(module\)` when there are global hooks")
@@ -20,6 +23,42 @@ _HOOK_NOTICE = re.compile(r"Using `torch\.compile\(module\)` when there are glob
 def eagerly() -> AbstractContextManager[Any]:
     """A context in which compiled models run as plain Python, and nothing is compiled."""
     return torch.compiler.set_stance("force_eager")
+
+
+def without_cudnn(fn: Callable[[], Tensor]) -> Tensor:
+    """Call ``fn`` on PyTorch's own kernels, which can differentiate an RNN in evaluation mode."""
+    enabled = torch.backends.cudnn.enabled
+    try:
+        torch.backends.cudnn.enabled = False
+        return fn()
+    finally:
+        torch.backends.cudnn.enabled = enabled
+
+
+def random_states(device: torch.device) -> list[list[int]]:
+    """The states of the default generators of the CPU and of ``device``."""
+    states = [torch.get_rng_state()]
+    if device.type in ("cuda", "xpu"):
+        states.append(torch.get_device_module(device).get_rng_state(device))
+    return [state.tolist() for state in states]
+
+
+class WatchingDtypes(TorchFunctionMode):
+    """Collects the floating-point ``dtypes`` that operations return."""
+
+    def __init__(self) -> None:
+        self.dtypes: set[torch.dtype] = set()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, Tensor) and result.is_floating_point():
+            self.dtypes.add(result.dtype)
+        return result
+
+
+def uses_a_decomposition(output: Tensor) -> bool:
+    """Whether ``output`` was computed through an SVD or an eigendecomposition."""
+    return any(re.match("Linalg(Svd|Eig)", node.name()) for node in graph_of(output))
 
 
 @contextmanager
@@ -57,7 +96,10 @@ def refusing_stateful_modules(label: str) -> AbstractContextManager[None]:
 
 
 def _objection(module: nn.Module) -> str | None:
-    remedy = "Call model.eval() inside the constraint and put the mode back afterwards."
+    remedy = (
+        "Switch it off as model.eval() does: inside the constraint, run the model under `with "
+        "eval_mode(model):`, from torch_slip.constraints."
+    )
     if any(base.__name__ == "FSDPModule" for base in type(module).__mro__):
         return (
             "under FSDP, whose forward pass gives the sharded parameters no gradient. Under "
@@ -67,9 +109,9 @@ def _objection(module: nn.Module) -> str | None:
         return "itself, which does not support autograd.grad. Call model.module in the constraint."
     if not module.training:
         return None
-    if isinstance(module, nn.modules.dropout._DropoutNd) and module.p > 0:
+    if isinstance(module, DropoutLayer) and module.p > 0:
         return f"in training mode, so dropout makes it random and no step can be checked. {remedy}"
-    if isinstance(module, nn.modules.batchnorm._NormBase) and module.track_running_stats:
+    if isinstance(module, NormalizationLayer) and module.track_running_stats:
         return (
             "in training mode, so each check would change the BatchNorm statistics, and would "
             f"not hold for the model in evaluation mode. {remedy}"

@@ -17,6 +17,8 @@ from torch import Tensor
 
 from .._ranks import Ranks
 from .._shards import Shards, local, shards_of
+from .._solver import Slot, Solver, recall
+from .._torch import storage_id
 from .._vector import WIDE, largest, rounding
 from ..errors import ConstraintError
 from ._arguments import stamp_of
@@ -49,8 +51,8 @@ class Scope:
         """Refuse a constraint that no step could affect, or that a step changes behind its back."""
         strangers = [t for t in tensors if t not in self._known]
         if strangers:
-            memory = {local(p).untyped_storage()._cdata for p in self.params}
-            if any(local(t).untyped_storage()._cdata in memory for t in strangers):
+            memory = {storage_id(local(p)) for p in self.params}
+            if any(storage_id(local(t)) in memory for t in strangers):
                 raise ConstraintError(
                     f"{label} was given a view, a slice or the .data of a parameter. Pass the "
                     "parameter itself, or write the constraint as a callable."
@@ -151,6 +153,10 @@ class Block(ABC):
     """
 
     size: int
+    stored_as: str
+    """The block's name in checkpoints, which must never change."""
+    batch: Hashable = None
+    """Lone blocks in which this is equal, and not None, are given to one solver."""
     equality = False
     opaque = False
     """Whether the rows come from the user's code, so that nothing is known of their shape."""
@@ -185,6 +191,35 @@ class Block(ABC):
     def linearize(self) -> Linear:
         """The value and the Jacobian at the stored parameters."""
 
+    def solver(self, blocks: list[Block], slots: list[Slot], barrier: bool) -> Solver | None:
+        """The set's own step, if it has one for ``blocks``: itself, and all that overlap it.
+
+        With ``barrier``, the user gave μ or θ, and every row must obey them.
+        """
+        return None
+
+    def resume(self, known: dict[str, Any]) -> dict[str, Any]:
+        """Take up what a solver remembered of this block's forerunner, in any format."""
+        return known
+
+    def remembered_multipliers(self, known: dict[str, Any]) -> Tensor | None:
+        """``multipliers`` from what a solver remembers, if it has them."""
+        if "z" not in known:
+            return None
+        return self.multipliers(recall(known, "z", self.size, self.device).reshape(-1).clone())
+
+    def resumption_notice(self) -> str | None:
+        """A warning, if the stored point suggests that a resumed run was set up wrongly."""
+        return None
+
+    def stall_advice(self) -> str:
+        """Why steps under this block may come to nothing, and what to do about it."""
+        return (
+            "it may have a degenerate corner or a width near the dtype's resolution here, or the "
+            "learning rate may be far too high for its size. Remove redundant rows, lower the "
+            "learning rate, or use float64."
+        )
+
     def model(self) -> Linear:
         """The same as ``linearize``, unless a set has a better upper bound on its rise."""
         return self.linearize()
@@ -215,6 +250,9 @@ class Block(ABC):
 
 class Constraint(ABC):
     """A set that the parameters must stay in."""
+
+    is_domain = False
+    """Whether callables may be undefined outside it, so that a start enters it first."""
 
     @abstractmethod
     def bind(self, label: str, scope: Scope) -> list[Block]:

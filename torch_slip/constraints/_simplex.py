@@ -4,15 +4,35 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._shards import Slices, local
-from .._vector import WIDE, least_positive
+from .._solver import (
+    BaseStep,
+    Intersection,
+    Memory,
+    Outcome,
+    Slot,
+    Solver,
+    Start,
+    Step,
+    Tile,
+    Trial,
+    margins_of,
+    recall,
+    whole_tile,
+)
+from .._vector import WIDE, largest, least_positive
 from ._arguments import dimension, one_tensor
 from ._box import Bounds
 from ._protocol import Block, Constraint, Linear, Scope
+
+_PATIENT_ROUNDS = 30
+_MOST_ROUNDS = 10
+_SUM_ERROR = 1e-4
 
 
 class Simplex(Constraint):
@@ -23,6 +43,8 @@ class Simplex(Constraint):
     >>> mixture = torch.nn.Parameter(torch.full((4, 3), 1 / 3))
     >>> constraints = [Simplex(mixture)]
     """
+
+    is_domain = True
 
     def __init__(self, tensor: Tensor, dim: int = -1) -> None:
         self._tensor = one_tensor(tensor, "Simplex")
@@ -42,6 +64,7 @@ class UnitSums(Block):
     """The sum of each slice of a ``positive`` tensor, less 1."""
 
     equality = separable = True
+    stored_as = "UnitSums"
 
     def __init__(self, label: str, positive: Bounds, scope: Scope, dim: int) -> None:
         super().__init__(label, [positive.tensor], scope)
@@ -49,6 +72,9 @@ class UnitSums(Block):
         self.slices = Slices(self.tensor, [dim], self.shards)
         self.size = self.slices.count
         self.tolerance = 2 * self.rounding
+
+    def solver(self, blocks: list[Block], slots: list[Slot], barrier: bool) -> Solver | None:
+        return Levelling(self, slots[0]) if len(blocks) == 2 and not barrier else None
 
     def value(self) -> Tensor:
         x = local(self.tensor)
@@ -99,7 +125,7 @@ class UnitSums(Block):
         wrong = self.slices.sum((x < self.positive.lowest).to(WIDE)) > 0
         wrong = self.slices.expand(wrong | (self.value().abs() > self.tolerance))
         least = self.least(margin / self.slices.length)
-        point, _, _ = self.nearest(wide, torch.ones_like(wide), wide > 0, least, rounds=30)
+        point, _, _ = self.nearest(wide, torch.ones_like(wide), wide > 0, least, _PATIENT_ROUNDS)
         x.copy_(torch.where(wrong, point, wide))
         return True
 
@@ -117,3 +143,56 @@ class _SumsLinear(Linear):
 
     def gram_diagonal(self, weights: Sequence[Tensor]) -> Tensor:
         return self._slices.sum(weights[0])
+
+
+class Levelling(Solver):
+    """Lowers each slice to the level at which it sums to 1: the nearest point of N(θ)."""
+
+    def __init__(self, sums: UnitSums, slot: Slot) -> None:
+        super().__init__([sums.positive, sums], [whole_tile(slot)])
+        self._sums, self._positive = sums, Intersection([sums.positive])
+
+    def _measure(self) -> list[Tensor]:
+        drift = largest(self._sums.value().abs()) - 2 * self._sums.tolerance
+        return [self._positive.measure(self.tiles[0].read()), drift.view(1)]
+
+    def begin(self, step: Step) -> Start:
+        sums = self._sums
+        y = recall(step.memory.get(sums, {}), "z", sums.size, sums.device)
+        force = sums.slices.expand(y.to(self.tiles[0].dtype))
+
+        def pushed(tile: Tile, gradient: Tensor) -> Tensor:
+            return gradient + force
+
+        solve = partial(self._solve, step, margins_of([self._positive], step), y, force)
+        return Start(self._measure(), pushed if self.feeds else None, solve)
+
+    def _solve(
+        self,
+        step: Step,
+        margins: tuple[list[float], Memory],
+        y: Tensor,
+        force: Tensor,
+        base: BaseStep,
+    ) -> Trial:
+        sums, (tile,), ((theta,), memory) = self._sums, self.tiles, margins
+        weight, least = base.scaling(tile).weigh(torch.ones_like(tile.start)), sums.least(theta)
+        target = tile.start + base.move(tile)
+        if self.feeds:
+            target.addcmul_(weight, force)
+        usual = step.memory.get(sums, {}).get("rounds", 2)
+        for rounds in usual, _PATIENT_ROUNDS:
+            point, level, error = sums.nearest(
+                target, weight, tile.start > 2 * least, least, rounds
+            )
+            tile.store(point)
+            *numbers, worst = yield [*self._measure(), largest(error).view(1)].copy
+            if all(n < 0 for n in numbers) and (rounds > usual or worst <= _SUM_ERROR):
+                break
+        else:
+            return (yield from self.give_up(sums))
+        y = y if step.low_rate else sums.slices.unexpand(level.to(WIDE))
+        memory = memory | {sums: {"z": y, "rounds": min(usual + (rounds > usual), _MOST_ROUNDS)}}
+        held = target.sub_(least).div_(weight).sub_(level).clamp_max_(0)
+        report = partial(self._positive.multipliers, held)
+        return Outcome(max(numbers[2:4]), theta, 1.0, memory, [report])

@@ -11,7 +11,8 @@ from torch import Tensor
 from .._linalg._flat_jacobian import FlatJacobian
 from .._linalg._flat_problem import FlatProblem
 from .._modes import plainly
-from .._problem import Constraints, Problem, constraint_list, parameter_list, rollback
+from .._problem import Constraints, Problem, constraint_list, parameter_list
+from .._rollback import rollback
 from .._shards import is_distributed
 from .._vector import WIDE
 from ._checks import require_number

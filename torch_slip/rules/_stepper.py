@@ -11,7 +11,8 @@ from torch import Tensor
 from .._info import Info
 from .._linalg._flat_jacobian import FlatJacobian
 from .._linalg._stationarity import BarrierGradient, relative_stationarity
-from .._problem import Problem, rollback
+from .._problem import Problem
+from .._rollback import rollback
 from .._vector import largest
 from ._direction import RuleDirection
 from ._hessian import LinearSystem

@@ -1,0 +1,252 @@
+"""The step under callables with many outputs, or beside built-in sets: predict, measure, correct.
+
+The base step on g + Jᵀz is stored and the callables are evaluated there, so the measured values
+hold all curvature and rounding. A correction along WJᵀe then moves them into their bands. Its e
+comes from a Gram matrix, which only steers and may be many steps old.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._solver import (
+    BaseStep,
+    Outcome,
+    Reading,
+    Slot,
+    Solver,
+    Start,
+    Step,
+    Tile,
+    Trial,
+    flat_tiles,
+    lockstep,
+)
+from .._solver._margin import CUT
+from .._vector import WIDE, ceiling, inner
+from ..constraints._function import Function
+from ._bands import Bands
+from ._multipliers import change_of
+from ._outputs import Outputs
+from ._pace import Pace
+from ._steering import Steering
+
+_SHORTENINGS = 8
+_CORRECTIONS = 8
+_PATIENT_CORRECTIONS = 3
+"""After this many, corrections go on only while each mends much of what is left."""
+
+_FOLLOW = 0.3
+"""The share of a change of the multipliers that is kept, if moments will see it."""
+
+_STRONGEST = 10.0
+"""Jᵀz may be at most this many times as long as the loss's usual gradient."""
+
+Tiled = list[Tensor]
+"""A tensor for each of the solver's tiles."""
+
+
+class Corrector(Solver):
+    """Corrects the move that it hands to the solvers of the ``sets`` that overlap the callables."""
+
+    def __init__(self, functions: list[Function], slots: list[Slot], sets: list[Solver]) -> None:
+        taken = {piece.slot for solver in sets for tile in solver.tiles for piece in tile.pieces}
+        self.bare = flat_tiles(slot for slot in slots if slot not in taken)
+        """The tiles that are in none of the sets."""
+        blocks = functions + [block for solver in sets for block in solver.blocks]
+        super().__init__(blocks, self.bare + [tile for solver in sets for tile in solver.tiles])
+        self.functions, self._sets = functions, sets
+        self.places = {tile: place for place, tile in enumerate(self.tiles)}
+        self.rows = sum(f.size for f in functions) + sum(solver.rows for solver in sets)
+
+    def dot(self, left: Tiled, right: Tiled) -> Tensor:
+        terms = torch.stack([inner(a, b).to(WIDE) for a, b in zip(left, right)])
+        return self.functions[0].shards.sum(terms.sum())
+
+    def begin(self, step: Step) -> Start:
+        bands = Bands(self.functions, step)
+        at = Outputs(self.functions, self.tiles)
+        force = at.pull(bands.z)
+        size = self.dot(force, force).sqrt()
+        share = (_STRONGEST * step.levels.norm() / size).nan_to_num(1.0).clamp_max(1)
+        force, bands.z = [part * share for part in force], bands.z * share
+        starts = [solver.begin(step) for solver in self._sets]
+        theirs = {t: start.force for s, start in zip(self._sets, starts) for t in s.tiles}
+
+        def pushed(tile: Tile, gradient: Tensor) -> Tensor:
+            total = gradient + force[self.places[tile]]
+            return own(tile, total) if (own := theirs.get(tile)) else total
+
+        checks = [bands.start_at(at.value, self.rate), (size - ceiling(WIDE)).view(1)]
+        checks += [check for start in starts for check in start.checks]
+        # The gradient of a single output is at hand now, and serves its first correction too.
+        held = at if len(bands.z) == 1 else None
+        return Start(
+            checks, pushed, lambda base: _Search(self, step, bands, force, held, starts, base).run()
+        )
+
+
+class _Verdict(NamedTuple):
+    """What the host learns of a trial point."""
+
+    outside: float
+    excess: float
+    """By how many margins the worst output misses."""
+    pressing: float
+    """Whether an output has a multiplier, or is nearer to its bound than aimed at."""
+    peak: float
+    theta: float
+    """The least margin, negated."""
+    misled: float
+    length: float = 0.0
+    pressure: float = 0.0
+
+
+class _Point(NamedTuple):
+    """A stored trial point, with the multipliers that led there and the outcomes of the sets."""
+
+    verdict: _Verdict
+    z: Tensor
+    others: list[Outcome]
+
+
+class _Search:
+    """One step's trials."""
+
+    def __init__(
+        self,
+        solver: Corrector,
+        step: Step,
+        bands: Bands,
+        force: Tiled,
+        held: Outputs | None,
+        starts: list[Start],
+        base: BaseStep,
+    ) -> None:
+        self._solver, self._step, self._bands, self._rate = solver, step, bands, solver.rate
+        self._force, self._held, self._starts, self._scaling = force, held, starts, base.scaling
+        known, shards = step.memory.get(solver.functions[0], {}), solver.functions[0].shards
+        soft = base.softened(solver.tiles, shards)
+        self._weights: list[Any] = [1 / soft.scaling(tile).inverse() for tile in solver.tiles]
+        self._pace = Pace(*known.get("pace", ()))
+        self._steering = Steering(known, step, self._weights, self._rate, shards, bool(starts))
+        # After an alarm the move may hold NaNs, at which no callable should have to run.
+        self._move = [base.move(tile).nan_to_num(0.0, 0.0, 0.0) for tile in solver.tiles]
+        self._length = self._squared_length(self._move)
+        # A correction is no longer than the base step, with or without the force.
+        alone = self._squared_length(
+            [m + w * f for m, w, f in zip(self._move, self._weights, force)]
+        )
+        if solver.feeds:
+            alone = alone.clamp_max(self._rate * self._pace.longest**2)
+        self._most = self._length.maximum(alone)
+        self._first: _Verdict | None = None
+
+    def _squared_length(self, move: Tiled) -> Tensor:
+        return self._solver.dot(move, [part / weight for part, weight in zip(move, self._weights)])
+
+    def run(self) -> Trial:
+        """Shorten the step until corrections bring it inside."""
+        solver, bands, rate = self._solver, self._bands, self._rate
+        gamma = first = self._pace.gamma(rate)
+        for attempt in range(_SHORTENINGS):
+            verdict, z, others = yield from self._corrected(gamma, learns=not attempt)
+            if not verdict.outside:
+                break
+            gamma *= 0.3 ** (attempt + 1)
+            self._steering.doubt()
+
+        assert self._first is not None
+        length = math.sqrt(self._first.length / rate) if 0 < self._first.length < math.inf else 0.0
+        pace = self._pace.after(length, self._first.pressure / rate, first, gamma)
+        if verdict.outside or self._step.low_rate or gamma < CUT:
+            z = bands.z
+        elif solver.feeds:
+            z = bands.z.lerp(z, _FOLLOW)
+        memory, function = bands.memory(z), solver.functions[0]
+        memory[function] |= {"pace": list(pace), **self._steering.memory()}
+        if verdict.outside:
+            return (yield from solver.give_up(self._culprit(), memory))
+        own = Outcome(verdict.peak, -verdict.theta, gamma, memory)
+        if length and gamma * length / pace.usual < CUT:
+            own.cut = self._culprit()
+        return Outcome.of_all([own, *others])
+
+    def _corrected(self, gamma: float, learns: bool) -> Reading[_Point]:
+        """Take γ times the base step, and correct it until it is inside or that seems hopeless."""
+        bands, steering = self._bands, self._steering
+        move, z = [gamma * part for part in self._move], bands.z
+        at, verdict, others = yield from self._try(move, gamma, z)
+        moved, worst = (at.value - bands.start).abs(), math.inf
+        if not (verdict.outside or verdict.pressing):
+            bands.learn(torch.zeros_like(z))
+            return _Point(verdict, z, others)
+        for count in range(_CORRECTIONS):
+            if not verdict.excess < (math.inf if count < _PATIENT_CORRECTIONS else 0.7 * worst):
+                break
+            value, worst = at.value, verdict.excess
+            at = self._held if self._held and not count else at
+            gram = steering.gram(at, bands.slack(value), moved, z).times(gamma * self._rate)
+            change = change_of(
+                gram, value, z, *bands.aims(gram.diagonal, value, z), steering.damping
+            )
+            push = at.pull(change.e)
+            del at  # Its graph goes before the next one comes.
+            shift = [gamma * weight * part for weight, part in zip(self._weights, push)]
+            length = self._solver.dot(push, shift)
+            share, expected = steering.trust(gram, value, change, length, gamma * self._most)
+            move = [m - part.mul_(share).nan_to_num_(0.0, 0.0, 0.0) for m, part in zip(move, shift)]
+            z = z + share * change.e
+
+            at, verdict, others = yield from self._try(move, gamma, z)
+            steering.compare(at.value, verdict.misled > 0 or count > 0)
+            if learns and not count:
+                # Uncapped, a margin would feed on the errors of the corrections that it asks for.
+                bands.learn((at.value - expected).abs().minimum(moved / 2) / self._rate)
+            if not verdict.outside:
+                break
+        return _Point(verdict, z, others)
+
+    def _try(
+        self, move: Tiled, gamma: float, z: Tensor
+    ) -> Reading[tuple[Outputs, _Verdict, list[Outcome]]]:
+        """Store ``move``, as far as the sets allow it, and evaluate the callables there."""
+        solver, scaling, places = self._solver, self._scaling, self._solver.places
+        found: list[Outputs] = []
+        bent = BaseStep(lambda tile: move[places[tile]], lambda tile: scaling(tile).times(gamma))
+        for tile in solver.bare:
+            tile.store(tile.start + bent.move(tile))
+
+        def measure() -> list[Tensor]:
+            found.clear()
+            found.append(at := Outputs(solver.functions, solver.tiles))
+            numbers = [*self._bands.judge(at.value, z), self._steering.misled]
+            if self._first is None:
+                numbers += [self._length, self._pressure(at.value)]
+            return [torch.stack(numbers)]
+
+        others, numbers, _ = yield from lockstep([s.solve(bent) for s in self._starts], measure)
+        verdict = _Verdict(*numbers)
+        self._first, self._last = self._first or verdict, found[0].value
+        return found.pop(), verdict, others
+
+    def _pressure(self, value: Tensor) -> Tensor:
+        """κᵀz, from what zᵀc has risen beyond its slope and its rounding."""
+        bands, taken = self._bands, [tile.read() - tile.start for tile in self._solver.tiles]
+        rise = bands.z.dot(value - bands.start) - self._solver.dot(self._force, taken)
+        rise = rise - bands.z.abs().dot(bands.floor)
+        return (2 * rise / self._squared_length(taken)).nan_to_num(0.0, 0.0, 0.0)
+
+    def _culprit(self) -> Function:
+        """The callable whose outputs came nearest to their bounds, for their rounding level."""
+        functions, bands = self._solver.functions, self._bands
+        if len(functions) == 1:
+            return functions[0]
+        nearness = (bands.slack(self._last) / (bands.floor + 1e-300)).split(
+            [f.outputs for f in functions]
+        )
+        return functions[int(torch.stack([part.amin() for part in nearness]).argmin())]

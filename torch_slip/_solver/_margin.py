@@ -1,0 +1,89 @@
+"""The margin θ that every inequality keeps, and how a trial that misses it is repeated.
+
+The functions take numbers or tensors alike, since some solvers work on the host.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from .._ranks import Ranks
+
+SHARE = 1e-3
+"""θ₀ as a share of the first slack."""
+
+SOLVES = 8
+"""After this many failed trials, a step is shortened as well as solved for again."""
+
+TRIALS = 14
+"""After this many, it is given up."""
+
+CUT = 1e-3
+"""A step counts as cut to nothing if less than this share of it is left."""
+
+
+def larger(a: Any, b: Any) -> Any:
+    """The elementwise maximum."""
+    if isinstance(a, Tensor):
+        return a.clamp(min=b)
+    return b.clamp(min=a) if isinstance(b, Tensor) else max(a, b)
+
+
+def smaller(a: Any, b: Any) -> Any:
+    """The elementwise minimum."""
+    if isinstance(a, Tensor):
+        return a.clamp(max=b)
+    return b.clamp(max=a) if isinstance(b, Tensor) else min(a, b)
+
+
+@dataclass(frozen=True)
+class Margin:
+    """θ_k = θ₀·``decay`` in one step. θ₀ is ``given`` by the user, or else set for each row."""
+
+    given: float | None
+    decay: float
+
+    def first(self, slack: Any) -> Any:
+        """θ₀ for rows that have ``slack`` at their first step."""
+        return SHARE * slack if self.given is None else self.given
+
+    def first_of_sets(self, slacks: Tensor, ranks: Ranks) -> list[float]:
+        """θ₀ for sets that share one among their rows, from the least slack of each."""
+        if self.given is not None:
+            return [self.given] * len(slacks)
+        return [self.first(-c) if -math.inf < c < 0 else 0.0 for c in ranks.read(-slacks)]
+
+    def theta(self, first: Any, floor: Any = 0.0) -> Any:
+        """θ for this step, which is never below a row's rounding level ``floor``."""
+        return larger(first * self.decay, floor)
+
+    def aim(self, theta: Any, floor: Any) -> Any:
+        """The slack that an inexact solve aims at, so that its small errors fail no trial."""
+        return theta * (1.5 if self.given is None else 1.0) + floor
+
+
+def kept(theta: Any, slack: Any) -> Any:
+    """The slack that a step must leave: θ, or what the start has if that is less."""
+    return smaller(theta, slack)
+
+
+def inward(failures: Any) -> Any:
+    """How many rounding levels further in a row aims after so many ``failures``."""
+    return smaller(larger(2.0**failures - 2, 0.0), 6.0)
+
+
+def shortening(attempt: int) -> float:
+    """The factor on γ after ``attempt`` failed trials."""
+    return 0.25 ** max(attempt - SOLVES + 1, 0)
+
+
+def forgetting(share: float) -> float:
+    """The most that a learned curvature may fall in a step of which it left ``share``.
+
+    One that costs little is kept for long, because each trial that fails costs an evaluation.
+    """
+    return 0.99 if share > 0.95 else 0.9 if share > 0.5 else 0.65

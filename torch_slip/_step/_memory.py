@@ -1,0 +1,80 @@
+"""What solvers remember of each block, across checkpoints and edits of the constraints."""
+
+from __future__ import annotations
+
+import base64
+import sys
+from array import array
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._problem import Problem
+from .._solver import Memory
+from .._vector import WIDE
+
+
+def _names(problem: Problem) -> dict[Any, str]:
+    """A name for each block that is the same in a resumed run."""
+    return {
+        block: f"{index}.{place}.{block.stored_as}"
+        for index, group in enumerate(problem.groups)
+        for place, block in enumerate(group)
+    }
+
+
+def by_name(memory: Memory, problem: Problem | None) -> Memory:
+    """``memory`` of the blocks of ``problem``, under their names."""
+    if problem is None:
+        return memory
+    return {name: memory[block] for block, name in _names(problem).items() if block in memory}
+
+
+def carried_over(memory: Memory, old: Problem | None, new: Problem) -> Memory:
+    """``memory`` for the blocks of ``new``. It follows each constraint, or its replacement."""
+    named = by_name(memory, old)
+    if old is not None:
+        places = {id(constraint): index for index, constraint in enumerate(new.constraints)}
+        if len(old.constraints) == len(new.constraints):
+            known, pairs = set(map(id, old.constraints)), zip(old.constraints, new.constraints)
+            places = {id(a): i for i, (a, b) in enumerate(pairs) if id(b) not in known} | places
+        moved = {}
+        for name, remembered in named.items():
+            index, rest = name.split(".", 1)
+            if (place := places.get(id(old.constraints[int(index)]))) is not None:
+                moved[f"{place}.{rest}"] = remembered
+        named = moved
+    return {b: b.resume(named[name]) for b, name in _names(new).items() if name in named}
+
+
+def encode(named: Memory) -> Memory:
+    """``named`` as values that JSON can hold. A vector becomes a list, and a matrix base64."""
+
+    def plain(value: Any) -> Any:
+        if not isinstance(value, Tensor):
+            return value
+        if value.dim() < 2:
+            return value.reshape(-1).tolist()
+        numbers = _little_endian(array("d", value.reshape(-1).tolist()))
+        return {"shape": list(value.shape), "float64": base64.b64encode(numbers).decode()}
+
+    return {name: {k: plain(v) for k, v in sorted(known.items())} for name, known in named.items()}
+
+
+def decode(named: Memory) -> Memory:
+    """The inverse of ``encode``, but that vectors stay lists until a solver recalls them."""
+
+    def restored(value: Any) -> Any:
+        if not (isinstance(value, dict) and "float64" in value):
+            return value
+        numbers = _little_endian(array("d", base64.b64decode(value["float64"])))
+        return torch.tensor(numbers, dtype=WIDE, device="cpu").view(value["shape"])
+
+    return {name: {k: restored(v) for k, v in known.items()} for name, known in named.items()}
+
+
+def _little_endian(numbers: array) -> array:
+    if sys.byteorder == "big":
+        numbers.byteswap()
+    return numbers

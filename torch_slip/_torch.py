@@ -1,0 +1,45 @@
+"""Every private name of PyTorch that this package uses. tests/test_private_torch.py pins each."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn.modules.batchnorm import _NormBase as NormalizationLayer
+from torch.nn.modules.dropout import _DropoutNd as DropoutLayer
+from torch.utils._python_dispatch import TorchDispatchMode
+
+__all__ = ["DropoutLayer", "NormalizationLayer", "TorchDispatchMode"]
+
+# On CUDA each is one kernel, if the tensors share a dtype and the lists match in their strides.
+foreach_add, foreach_add_ = torch._foreach_add, torch._foreach_add_
+foreach_sub, foreach_mul, foreach_div = torch._foreach_sub, torch._foreach_mul, torch._foreach_div
+foreach_clamp_min_, foreach_clamp_max_ = torch._foreach_clamp_min_, torch._foreach_clamp_max_
+foreach_copy_, foreach_norm = torch._foreach_copy_, torch._foreach_norm
+
+# These take matching strides for granted, do nothing if ``found_inf`` is 1, and count no edit.
+fused_adamw_, fused_sgd_ = torch._fused_adamw_, torch._fused_sgd_
+
+
+def is_distributed(tensor: Tensor) -> bool:
+    """Whether ``tensor`` is a ``DTensor``, told without importing that slow module."""
+    return hasattr(tensor, "_local_tensor")
+
+
+def local(tensor: Tensor) -> Tensor:
+    """The part of ``tensor`` that this process stores."""
+    return getattr(tensor, "_local_tensor", tensor)
+
+
+def version(tensor: Tensor) -> int:
+    """A count that grows when ``tensor`` is edited in place, other than through ``.data``."""
+    return tensor._version
+
+
+def storage_id(tensor: Tensor) -> int:
+    """A number that is the same for tensors that share memory, even empty ones."""
+    return tensor.untyped_storage()._cdata
+
+
+def sparse_values(tensor: Tensor) -> Tensor:
+    """The stored values of a sparse tensor, without the cost of coalescing it."""
+    return tensor._values()

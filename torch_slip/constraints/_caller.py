@@ -1,0 +1,114 @@
+"""Calling the user's function: checks on what it returns, its modes, and agreement of the ranks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._shards import refuse_gathered_copies
+from .._torch import is_distributed
+from .._vector import WIDE, rounding
+from ..errors import ConstraintError
+from ._eval_mode import is_switched_off, switched_off
+from ._probe import refusing_stateful_modules, watching_modules, without_cudnn
+from ._protocol import Scope
+
+_LEVELS = 16
+"""Values count as the same if they differ by at most this many rounding levels."""
+
+
+class Caller:
+    """Calls ``fn``, the function of constraint ``label``. Gradients must be on."""
+
+    def __init__(self, label: str, fn: Callable[[], Tensor], scope: Scope) -> None:
+        self.label, self._fn, self._scope = label, fn, scope
+        self.shape: torch.Size | None = None
+        self.level: Tensor | None = None
+        """The rounding level of each element of the flat output, once it has been measured."""
+        self._switched_off: list[nn.Module] = []
+        self._avoids_cudnn = False
+
+    def own(self) -> Tensor:
+        """This rank's output."""
+        output: Any = self._scope.ranks.together(self._checked_call, self.label)
+        return output.full_tensor() if is_distributed(output) else output
+
+    def agreed(self) -> Tensor:
+        """The output, with the same value on every rank."""
+        ranks, output = self._scope.ranks, self.own()
+        if ranks.group is None:
+            return output
+        own = output.detach()
+        if ranks.averages and not ranks.sharded:
+            return output - own + ranks.mean(own)
+        high, low = ranks.max(torch.stack([own, -own]))
+        gap = (high + low).nan_to_num(0.0, posinf=0.0)
+        if (gap > self.tolerance(torch.maximum(high, low))).any():
+            raise ConstraintError(
+                f"{self.label} differs between ranks by {float(gap.max()):.3g}, so it reads "
+                "rank-local data. Give every rank the same rows, or, on unsharded parameters, "
+                'pass across_ranks="mean" to constrain the mean over the ranks.'
+            )
+        return output - own + high
+
+    def tolerance(self, size: Tensor) -> Tensor:
+        """How far two outputs of about this ``size`` may differ through rounding."""
+        least = rounding(size.dtype) * size.abs().to(WIDE)
+        return _LEVELS * (
+            least if self.level is None else least.maximum(self.level.view(size.shape))
+        )
+
+    def twice(self) -> tuple[Tensor, Tensor]:
+        """Two outputs of this rank, from calls that may run no module that is random or learns."""
+        resting: dict[nn.Module, bool] = {}
+
+        def note(module: nn.Module) -> None:
+            if is_switched_off(module):
+                resting[module] = module.training
+
+        with refusing_stateful_modules(self.label), watching_modules(note):
+            first, second = self.own().detach().clone(), self.own().detach()
+        if self.shape is None and self._scope.ranks.differ(first.numel()):
+            raise ConstraintError(f"{self.label} must return the same shape on every rank.")
+        self.shape, self._switched_off = first.shape, list(resting)
+        recurrent = (
+            m for m, training in resting.items() if isinstance(m, nn.RNNBase) and not training
+        )
+        self._avoids_cudnn = any(p.is_cuda for module in recurrent for p in module.parameters())
+        return first, second
+
+    def backward_modes(self) -> AbstractContextManager[None]:
+        """The modes of the forward pass, which activation checkpointing runs again."""
+        woken = [module for module in self._switched_off if not is_switched_off(module)]
+        return switched_off(woken) if woken else nullcontext()
+
+    def _checked_call(self) -> Tensor:
+        torch.clear_autocast_cache()
+        try:
+            output = without_cudnn(self._fn) if self._avoids_cudnn else self._fn()
+        except Exception as error:
+            error.add_note(f"Raised by {self.label}. The parameters are as they were.")
+            raise
+        if not isinstance(output, Tensor) or not output.is_floating_point():
+            kind = f"{output.dtype} tensor" if torch.is_tensor(output) else type(output).__name__
+            raise ConstraintError(
+                f"{self.label} returned a {kind}, but must return one floating-point tensor that "
+                "is below 0 when it holds. Return `value - limit`, with no comparison, .item() or "
+                "float(), and join several with torch.stack."
+            )
+        if self.shape is not None and output.shape != self.shape:
+            raise ConstraintError(
+                f"{self.label} changed shape from {tuple(self.shape)} to {tuple(output.shape)}. "
+                "Return the same rows on every call, with a negative constant for an unused one."
+            )
+        if not output.numel():
+            raise ConstraintError(
+                f"{self.label} returned an empty tensor. Return at least one row."
+            )
+        if self._scope.ranks.sharded:
+            refuse_gathered_copies(output, self._scope.params, self.label)
+        return output

@@ -1,0 +1,72 @@
+"""Measuring the rounding level of a callable, which its dtypes do not tell.
+
+Autocast, TF32 and cancellation all hide behind a float32 result. So the callable is evaluated at
+close points on a line, and the level is read from the scatter of their second differences, after
+Moré and Wild, "Estimating Computational Noise" (2011).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from .._ranks import Ranks
+from .._rollback import rollback
+from .._shards import fixed_signs
+from .._torch import local
+from .._vector import rounding
+
+_SPACINGS = (2.0**-44, 2.0**-30, 2.0**-17, 2.0**-12, 2.0**-7)
+"""Relative distances between the points. The first at which an output moves smoothly counts."""
+
+_POINTS = 7
+_SIGMAS = 4.0
+
+
+def rounding_level(
+    output: Callable[[], Tensor], params: Sequence[Tensor], relative: float, ranks: Ranks
+) -> Tensor:
+    """For each element of the flat ``output``, a change that rounding alone could make.
+
+    It is at least ``relative`` times the size of the terms that make up the output.
+    """
+    storable = max(rounding(param.dtype) for param in params)
+    spacings = [h for h in _SPACINGS if h >= 8 * storable] or [_SPACINGS[-1]]
+    with rollback(params, always=True) as start:
+        signs = [fixed_signs(x, seed) for seed, x in enumerate(start)]
+
+        def at(shift: float, signed: bool = True) -> Tensor:
+            for param, x, sign in zip(params, start, signs):
+                stored = local(param).detach()
+                stored.copy_(sign) if signed else stored.fill_(1)
+                stored.mul_(x).mul_(shift).add_(x)
+            return output()
+
+        centre, outward = output(), at(spacings[-1], signed=False)
+        size = centre.abs() + ((outward - centre) / spacings[-1]).nan_to_num(0.0, 0.0, 0.0).abs()
+        level, settled = torch.zeros_like(centre), torch.zeros_like(centre, dtype=torch.bool)
+        for h in spacings:
+            places = range(-(_POINTS // 2), _POINTS // 2 + 1)
+            values = torch.stack([at(h * place) if place else centre for place in places])
+            scatter, slope, smooth = _scatter(values)
+            found = (_SIGMAS * scatter).maximum(relative * slope / h)
+            level = torch.where(settled | ~found.isfinite(), level, found)
+            settled |= smooth | ~found.isfinite()
+            if not ranks.read(~settled.all()):
+                break
+    return ranks.max(level.maximum(relative * size).nan_to_num(0.0, 0.0))
+
+
+def _scatter(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The noise and the typical change in each column, and whether it rises or falls throughout.
+
+    A jump or a kink spoils two second differences, so in a smooth column the worst two are dropped.
+    """
+    changes = values.diff(dim=0)
+    smooth = (changes > 0).all(0) | (changes < 0).all(0)
+    bends = changes.diff(dim=0)
+    errors = (bends - bends.median(0).values).abs().sort(0).values
+    scatter = torch.where(smooth, errors[:-2].amax(0), errors.square().mean(0).sqrt()) / 2
+    return scatter, changes.abs().median(0).values, smooth
