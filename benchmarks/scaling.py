@@ -35,6 +35,11 @@ CASES: dict[str, tuple[Callable[[Tensor], list[Any]], Shape, Shape]] = {
         (100, 1000),
         (1000, 1000),
     ),
+    "MaxNorm and Box, m": (
+        lambda x: [MaxNorm(x, 1.01 * x[0].norm().item()), Box(x, 0)],
+        (100, 1000),
+        (1000, 1000),
+    ),
     "0 < a + b + c < 1, m": (lambda x: [Between(lambda: x.sum(1), 0, 1.01)], (4096, 3), (40960, 3)),
 }
 """The constraints on a matrix whose rows sum to 1, and its two shapes."""

@@ -132,10 +132,15 @@ class Constrained(torch.optim.Optimizer):
         with ExitStack() as undo:
             self._advance(problem, partial(self._restore, problem, undo))
 
-    def _prepare_state(self) -> None:
+    def _prepare_state(self, problem: Problem | None = None) -> None:
+        sets = [c for c in self.constraints if isinstance(c, Constraint)]
+        if problem is None and any(c.projected for c in sets):
+            problem = Problem(self._params(), sets)
         for group in self.param_groups:
             for param in filter(lambda p: p.requires_grad, group["params"]):
-                self._base.prepare(Slot(param, group))
+                self._base.prepare(
+                    Slot(param, group), problem.forces.get(param, []) if problem else []
+                )
 
     def _advance(self, problem: Problem, restore: Callable[[], None]) -> None:
         self._stepper.step(problem, self.param_groups, restore)
@@ -176,7 +181,7 @@ class Constrained(torch.optim.Optimizer):
             stale = self._agree(ranks, stale)
         if self._problem is None or stale:
             self._problem = self._bind()
-            self._prepare_state()
+            self._prepare_state(self._problem)
             self._signature = self._current_signature()
         return self._problem
 

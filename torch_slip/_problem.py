@@ -13,6 +13,8 @@ from ._ranks import Ranks
 from ._shards import local
 from ._vector import WIDE
 from .constraints._callable import Negative, require_plain_callable
+from .constraints._dykstra import require_joinable
+from .constraints._forces import force_names
 from .constraints._function import Function
 from .constraints._protocol import Block, Constraint, Scope
 from .errors import ConstraintError
@@ -101,6 +103,12 @@ class Problem:
             self.groups.append(bound.bind(label, scope))
         self.blocks = [block for group in self.groups for block in group]
         self.functions = [block for block in self.blocks if isinstance(block, Function)]
+        self.forces: dict[Tensor, list[str]] = {}
+        """The names of the tensors that projected sets keep in each parameter's state."""
+        for blocks in components([block for block in self.blocks if not block.opaque]):
+            require_joinable(blocks)
+            for names in force_names(blocks).values():
+                self.forces.update((p, [*self.forces.get(p, []), n]) for p, n in names.items())
 
     def violated(self) -> list[Block]:
         """The blocks that do not hold at the stored parameters, on any rank."""

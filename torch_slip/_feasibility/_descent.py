@@ -16,6 +16,7 @@ from .._problem import Problem, components
 from .._shards import fixed_noise, local
 from .._vector import WIDE, Vector
 from ..constraints._protocol import Block, Linear
+from ._alternation import alternate
 from ._model import Limits, LocalModel
 
 MARGIN = 1e-3
@@ -39,7 +40,11 @@ def descend(problem: Problem, violated: list[Block]) -> None:
         try:
             for blocks in components(problem.blocks):
                 concerned = blocks[0].params and not set(violated).isdisjoint(blocks)
-                if concerned and not _project(problem, blocks):
+                if concerned and any(block.projected for block in blocks):
+                    alternate(
+                        problem, blocks, MARGIN, lambda b: _DampedSearch(problem, b, {}).find()
+                    )
+                elif concerned and not _project(problem, blocks):
                     _DampedSearch(problem, blocks, known).find()
         except _Regroup:
             violated = problem.violated()

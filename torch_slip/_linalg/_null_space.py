@@ -8,8 +8,8 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from .._conjugate_gradients import conjugate_gradients
 from .._vector import largest
-from ._conjugate_gradients import conjugate_gradients
 from ._flat_jacobian import FlatJacobian
 
 _MOST_DENSE_ENTRIES = 1 << 20

@@ -15,6 +15,7 @@ from .._modes import plainly
 from .._problem import Constraints, constraint_list, parameter_list
 from .._rollback import rollback
 from .._shards import is_distributed
+from ._lifting import lifted
 from ._objective import Objective
 from ._problem import SplitProblem
 from ._result import MinimizeResult
@@ -75,8 +76,9 @@ def minimize(
         with rollback(movable):
             problem = bind_within_bounds(tensors, listed)
             restore(problem)
+            problem = lifted(problem)
             solver = Minimizer(
-                Objective(objective, movable), SplitProblem(problem), float(tolerance)
+                Objective(objective, problem.movable), SplitProblem(problem), float(tolerance)
             )
         try:
             return solver.result(solver.run(max_steps))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._linalg._conjugate_gradients import conjugate_gradients
+from .._conjugate_gradients import conjugate_gradients
 from .._linalg._flat_jacobian import FlatJacobian
 from .._linalg._jacobian import Jacobian
 from .._vector import WIDE

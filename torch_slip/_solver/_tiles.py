@@ -40,6 +40,8 @@ class Slot:
         self._order = None if self.x.is_contiguous() else self.x.dim_order()
         self.updates = 0
         """How many gradients the base optimizer's moments have seen."""
+        self.state: dict[str, Any] = {}
+        """The parameter's entry in ``optimizer.state``."""
 
     def blank(self) -> Tensor:
         """A new tensor in the working dtype, laid out as the parameter is."""

@@ -73,10 +73,10 @@ class Base(ABC):
         """What must run once before the kernels of ``slots``."""
         return []
 
-    def prepare(self, slot: Slot) -> None:
+    def prepare(self, slot: Slot, forces: Sequence[str] = ()) -> None:
         """Create the state of ``slot`` where it is missing, and lay it out for the kernels."""
-        state = self.state[slot.param]
-        for name in self.moment_names(slot.group):
+        state = slot.state = self.state[slot.param]
+        for name in [*self.moment_names(slot.group), *forces]:
             given = state.get(name)
             part = slot.blank().zero_() if given is None else local(given).to(slot.x.device)
             if given is None or slot.conform(part) is not local(given):
@@ -166,12 +166,12 @@ class SGD(Base):
     def moment_names(self, group: Group) -> list[str]:
         return ["momentum_buffer"] if group["momentum"] else []
 
-    def prepare(self, slot: Slot) -> None:
+    def prepare(self, slot: Slot, forces: Sequence[str] = ()) -> None:
         state = self.state[slot.param]
         state["step"] = slot.updates = int(
             state.get("step", state.get("momentum_buffer") is not None)
         )
-        super().prepare(slot)
+        super().prepare(slot, forces)
 
     def kernel(
         self,
@@ -231,11 +231,11 @@ class AdamW(Base):
     def moment_names(self, group: Group) -> list[str]:
         return ["exp_avg", "exp_avg_sq"] + ["max_exp_avg_sq"] * group["amsgrad"]
 
-    def prepare(self, slot: Slot) -> None:
+    def prepare(self, slot: Slot, forces: Sequence[str] = ()) -> None:
         state = self.state[slot.param]
         slot.updates = int(state.get("step", 0))
         state["step"] = torch.full((), slot.updates, dtype=torch.float32, device=slot.x.device)
-        super().prepare(slot)
+        super().prepare(slot, forces)
 
     def _counts(self, slots: Sequence[Slot]) -> list[Tensor]:
         return [self.state[slot.param]["step"] for slot in slots]

@@ -9,11 +9,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import product
 
 import torch
 from torch import Tensor
 
-from .._linalg._conjugate_gradients import conjugate_gradients
+from .._conjugate_gradients import conjugate_gradients
 from .._linalg._jacobian import Jacobian
 from .._shards import Shards
 from .._vector import Vector
@@ -24,6 +25,7 @@ TINY = 1e-150
 _MOST_DENSE_ROWS = 1024
 _MOST_DENSE_ENTRIES = 1 << 21
 _MOST_TABULATED_ROWS = 16
+_MOST_CROSSED_ROWS = 4096
 _RIDGE = 1e-12  # Relative to the diagonal: it lets dependent rows through.
 
 
@@ -121,6 +123,40 @@ class _DenseOperator(Operator):
         return _DenseGram(self.shards.sum(sum(terms[1:], terms[0])))
 
 
+class _CrossedOperator(Operator):
+    """For sums of one tensor along several dimensions, and a few other rows.
+
+    Near a vertex their Gram matrix is too ill-conditioned for conjugate gradients. But the entry
+    of two sums is just the weight of the elements that they share.
+    """
+
+    def gram(self, weights: Vector, step: Vector) -> Gram:
+        jacobian, size = self.jacobian, len(self.jacobian.value)
+        numbers = jacobian.split(torch.arange(size, device=jacobian.value.device))
+        blocks = list(zip(jacobian.linears, jacobian.places, numbers))
+        sums = [(t, rows[linear.owners()]) for linear, (t, *_), rows in blocks if linear.sums]
+        matrix = jacobian.value.new_zeros(size, size)
+        for (t, rows), (other, columns) in product(sums, sums):
+            if t == other:
+                matrix.index_put_((rows, columns), weights[t].expand_as(rows), accumulate=True)
+        matrix, first = self.shards.sum(matrix), 0
+        for linear, count in zip(jacobian.linears, jacobian.sizes):
+            for row in () if linear.sums else range(first, first + count):
+                unit = torch.zeros_like(jacobian.value)
+                unit[row] = 1
+                pulled = self.vjp_at(step, unit) * weights
+                matrix[row] = matrix[:, row] = self.jvp_at(step, pulled)
+            first += count
+        return _DenseGram(matrix)
+
+
+def _crossed(jacobian: Jacobian) -> bool:
+    summed = [linear.params[0] for linear in jacobian.linears if linear.sums and linear.params]
+    others = sum(len(linear.value) for linear in jacobian.linears if not linear.sums)
+    few = len(jacobian.value) <= _MOST_CROSSED_ROWS and others <= _MOST_TABULATED_ROWS
+    return few and len(set(summed)) < len(summed)
+
+
 def operator_for(jacobian: Jacobian) -> Operator:
     """Dense matrices where they are small and no structure would be lost; products otherwise."""
 
@@ -130,7 +166,9 @@ def operator_for(jacobian: Jacobian) -> Operator:
     rows, elements = len(jacobian.value), sum(p.numel() for p in jacobian.params)
     small = rows <= _MOST_DENSE_ROWS and rows * elements <= _MOST_DENSE_ENTRIES
     dense = small and all(map(tabulates, jacobian.linears))
-    return _DenseOperator(jacobian) if dense else Operator(jacobian)
+    if dense:
+        return _DenseOperator(jacobian)
+    return _CrossedOperator(jacobian) if _crossed(jacobian) else Operator(jacobian)
 
 
 class _DenseGram(Gram):

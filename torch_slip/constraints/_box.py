@@ -16,7 +16,7 @@ from .._vector import WIDE, largest, least_positive, working_dtype
 from ..errors import ConstraintError
 from ._arguments import Bound, interval, require_broadcast, tensor_list
 from ._clamp import Clamp
-from ._protocol import Block, Constraint, Linear, Scope
+from ._protocol import Block, Constraint, Depth, Linear, Scope
 
 
 class Box(Constraint):
@@ -165,6 +165,14 @@ class Bounds(Block):
             torch.where(x < low, inner_low, torch.minimum(inner_low, x)),
             torch.where(x > high, inner_high, torch.maximum(inner_high, x)),
         )
+
+    def nearest(self, target: list[Tensor], w: list[Tensor], depth: Depth) -> list[Tensor]:
+        low, high = self.lowest.to(WIDE), self.highest.to(WIDE)
+        margin = ((high - low) / 4).clamp_max(depth.theta)
+        return [target[0].clamp(low + margin, high - margin)]
+
+    def settle(self, points: list[Tensor]) -> list[Tensor]:
+        return points if self.fixed is None else [torch.where(self.fixed, self.lowest, points[0])]
 
     def project(self, margin: float) -> bool:
         if self.params:

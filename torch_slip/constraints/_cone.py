@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from .._shards import local, own_part
-from .._vector import WIDE
+from .._vector import WIDE, least_positive
 from ..errors import ConstraintError
 from ._arguments import one_tensor
 from ._dense import MatrixLinear
-from ._protocol import Block, Constraint, Linear, Scope
+from ._protocol import Block, Constraint, Depth, Linear, Scope
 
 
 class SecondOrderCone(Constraint):
@@ -71,6 +71,15 @@ class Cone(Block):
         model = _ConeModel(self.params, norm - height, self.shards, [gradient[None]])
         model.excess, model.curvature = (rho - norm).square() / (2 * rho), self._base / rho
         return model
+
+    def nearest(self, target: list[Tensor], w: list[Tensor], depth: Depth) -> list[Tensor]:
+        (y,) = target
+        lift = depth.at(2 * self.rounding * y.norm() + least_positive(self._tensor.dtype))
+        base, height = y * self._base, y[-1] - lift
+        norm = base.norm()
+        radius = ((norm + height) / 2).clamp_min(0)
+        edge = base * (radius / norm).nan_to_num(0.0) + self._axis * (radius + lift)
+        return [torch.where(norm <= height, y, edge)]
 
     def project(self, margin: float) -> bool:
         if not self.params:

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._shards import local, own_part
-from .._vector import WIDE, rounding
+from .._vector import WIDE, largest, rounding
 from ..errors import ConstraintError, InfeasibleError
 from ._arguments import constant, require_broadcast, tensor_list
 from ._dense import MatrixLinear
-from ._protocol import Block, Constraint, Linear, Scope
+from ._polyhedron import least_push
+from ._protocol import Block, Constraint, Depth, Linear, Scope
 
 _SMALL = 1 << 20  # A sparse matrix with at most this many places is faster as a dense one.
 _MOST_REDUCED_ROWS = 2048
+_MOST_PROJECTED_ENTRIES = 1 << 24
 
 
 class _LinearConstraint(Constraint):
@@ -146,6 +150,36 @@ class Affine(Block):
         spread = self._whole.gram_diagonal(squares).sqrt()
         return self.rounding * (linear.value.abs() + self._b.abs() + spread)
 
+    def obstacle(self, blocks: Sequence[Block]) -> str | None:
+        entries = self.size * max(self.size, sum(map(Tensor.numel, self.params)))
+        if entries > _MOST_PROJECTED_ENTRIES:
+            return f"its {self.size} rows are too many for a dense projection"
+        return super().obstacle(blocks)
+
+    @cached_property
+    def _gram(self) -> Tensor:
+        return torch.stack([part @ part.T for part in self._moving.matrices()]).sum(0)
+
+    @cached_property
+    def breadth(self) -> float:  # type: ignore[override]
+        return math.sqrt(largest(self._gram.diagonal()).clamp_min(0))
+
+    def _pushes(self, excess: Tensor) -> Tensor:
+        """The z for which a move by −Aᵀz is the shortest that undoes the rows' ``excess``."""
+        return least_push(self._gram, excess)
+
+    def nearest(self, target: list[Tensor], w: list[Tensor], depth: Depth) -> list[Tensor]:
+        at = dict(zip(self.params, target))
+        point = [at.get(t, local(t)).to(WIDE) for t in self._tensors]
+        excess = self._whole.jvp(point) - self._b
+        if not self.equality:
+            spread = self._whole.gram_diagonal([part.square() for part in point]).sqrt()
+            excess = excess + depth.at(self.rounding * (self._b.abs() + spread))
+        return list(map(torch.sub, target, self._moving.vjp(self._pushes(excess))))
+
+    def rows_of(self, forces: list[Tensor]) -> Tensor:
+        return self._pushes(self._moving.jvp([force.to(WIDE) for force in forces]))
+
 
 class Equalities(Affine):
     """The rows Ax − b, held at zero. ``mixing`` made them from the user's rows."""
@@ -169,6 +203,13 @@ class Equalities(Affine):
     def floor(self, linear: Linear) -> Tensor:
         floor = super().floor(linear)
         return floor if self._mixing is None or not self.size else floor.amax().expand_as(floor)
+
+    @cached_property
+    def _inverse(self) -> Tensor:
+        return torch.linalg.pinv(self._gram, hermitian=True)
+
+    def _pushes(self, excess: Tensor) -> Tensor:
+        return self._inverse @ excess
 
     def multipliers(self, rows: Tensor) -> Tensor:
         return rows if self._mixing is None else rows @ self._mixing

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,21 +12,21 @@ from torch import Tensor
 
 from .._shards import Slices, local, own_part
 from .._solver import Slot, Solver, Tile, flat_tiles, row_tiles, whole_tile
+from .._solver._margin import larger, smaller
 from .._vector import WIDE, dot, largest, sum_of_squares, working_dtype
 from ..errors import ConstraintError
 from ._arguments import (
-    constant,
     dimension,
     one_tensor,
     positive,
-    require_broadcast,
-    tensor_list,
 )
-from ._protocol import Block, Constraint, Linear, Scope
+from ._bounded_shrink import BoundedShrink
+from ._centered import Centered
+from ._protocol import Block, Constraint, Depth, Linear, Scope
 from ._shrink import Shrink
 
 
-class L2Ball(Constraint):
+class L2Ball(Centered):
     """‖x − center‖ < radius, for one Euclidean norm over all of ``tensors``.
 
     ``center`` has one tensor for each of ``tensors`` and defaults to the origin. Pass the
@@ -36,42 +37,6 @@ class L2Ball(Constraint):
     >>> L2Ball(layer.parameters(), 0.5, center=layer.parameters()).radius
     0.5
     """
-
-    def __init__(
-        self,
-        tensors: Tensor | Iterable[Tensor],
-        radius: float | Tensor,
-        *,
-        center: Tensor | Iterable[Tensor] | None = None,
-    ) -> None:
-        self._given = tensor_list(tensors, "L2Ball")
-        self._tensors = list(dict.fromkeys(self._given))
-        positive(radius, "radius", "L2Ball")
-        self.radius, self.center = radius, center
-
-    @property
-    def center(self) -> Tensor | Iterable[Tensor] | None:
-        """A list with one tensor for each of the ball's, or None for the origin."""
-        return [self._centers[tensor] for tensor in self._given] if self._centers else None
-
-    @center.setter
-    def center(self, center: Tensor | Iterable[Tensor] | None) -> None:
-        points = [] if center is None else tensor_list(center, "The center of L2Ball")
-        if points and len(points) != len(self._given):
-            raise ConstraintError(
-                f"L2Ball got {len(points)} center tensors for {len(self._given)} tensors. "
-                "Give one for each, in the same order."
-            )
-        centers = {}
-        for tensor, point in zip(self._given, points):
-            require_broadcast(point, tensor.shape, "a center", "L2Ball")
-            live = point.requires_grad or local(point).is_set_to(local(tensor))
-            point = constant(point, "center", "L2Ball")
-            centers[tensor] = point.clone() if live else point
-        self._centers = centers
-
-    def limits(self) -> list[Any]:
-        return [self.radius, *self._centers.values()]
 
     def bind(self, label: str, scope: Scope) -> list[Block]:
         radius = positive(self.radius, "radius", label)
@@ -117,7 +82,27 @@ class Norms(Block):
         self.centers: dict[Tensor, Tensor] = {}
 
     def solver(self, blocks: list[Block], slots: list[Slot], barrier: bool) -> Solver | None:
-        return Shrink(self, slots) if len(blocks) == 1 else None
+        if len(blocks) == 1:
+            return Shrink(self, slots)
+        bounds = [block for block in blocks if block.intervals]
+        if len(bounds) == len(blocks) - 1 and not barrier:
+            return BoundedShrink(self, bounds, slots)
+        return None
+
+    @property
+    def breadth(self) -> float:  # type: ignore[override]
+        return 2 * self.radius * math.sqrt(sum(map(Tensor.numel, self.params)) / max(self.size, 1))
+
+    def nearest(self, target: list[Tensor], w: list[Tensor], depth: Depth) -> list[Tensor]:
+        offsets = [y - self.centers.get(p, 0.0) for p, y in zip(self.params, target)]
+        room = (
+            self.limit - self.squares(self.offsets(self.constants))
+            if self.constants
+            else self.limit
+        )
+        aim = larger(room - smaller(depth.at(self.least_slack), 0.75 * room), 0.0)
+        cut = self.expand(1 - (aim / self.squares(offsets)).nan_to_num(1.0).clamp_max(1).sqrt())
+        return [y.addcmul(offset, cut, value=-1) for y, offset in zip(target, offsets)]
 
     @abstractmethod
     def tiles(self, slots: list[Slot]) -> list[Tile]:

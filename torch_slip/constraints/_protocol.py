@@ -10,7 +10,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -75,6 +75,8 @@ class Linear(ABC):
     excess: Tensor | None = None
     exact = True
     """False where ``gram_diagonal`` is an estimate and ``matrices`` would be slow."""
+    sums = False
+    """Whether each row is the plain sum of its own elements of one tensor, as ``owners`` tells."""
 
     def __init__(self, params: list[Tensor], value: Tensor, shards: Shards) -> None:
         self.params, self.value, self.shards = params, value, shards
@@ -102,6 +104,10 @@ class Linear(ABC):
     def gram_diagonal_at(self, weights: Sequence[Tensor], step: Sequence[Tensor]) -> Tensor:
         """About the same as ``gram_diagonal``, for the Jacobian at the end of ``step``."""
         return self.gram_diagonal(weights)
+
+    def owners(self) -> Tensor:
+        """The row of each element, if the rows are ``sums``."""
+        raise NotImplementedError
 
     def matrices(self) -> list[Tensor]:
         """J as one dense (rows, elements) matrix for each parameter."""
@@ -146,6 +152,17 @@ class Intervals(Protocol):
         """Set the fixed elements to their values."""
 
 
+class Depth(NamedTuple):
+    """How far inside a projection aims: by ``theta``, and by so many of a row's rounding levels."""
+
+    theta: float
+    roundings: float
+
+    def at(self, level: Any) -> Any:
+        """The slack for rows whose rounding level is ``level``."""
+        return self.theta + self.roundings * level
+
+
 class Block(ABC):
     """Rows of one kind, on the movable ``params`` among the tensors that they read.
 
@@ -168,6 +185,14 @@ class Block(ABC):
     """What the rows amount to, if each bounds a single element."""
     width: Tensor | None = None
     """For each row, the distance to the opposite bound of the same value, if rows have one."""
+    smooth = True
+    """Whether the rows have a Jacobian."""
+    projected = False
+    """Whether a step keeps the set by its projection, and so any set that overlaps it."""
+    covers: Block | None = None
+    """Another block of the same constraint, which ``nearest`` satisfies too."""
+    breadth = 1.0
+    """About how far a row moves if each element moves by 1."""
 
     def __init__(self, label: str, tensors: Sequence[Tensor], scope: Scope) -> None:
         self.label = label
@@ -243,6 +268,39 @@ class Block(ABC):
         """Move violated rows inside by a relative ``margin``; False without a closed form."""
         return False
 
+    def obstacle(self, blocks: Sequence[Block]) -> str | None:
+        """Why Dykstra's method cannot join this set with the rest of ``blocks``, if it cannot."""
+        return None if self.shards.group is None else "FSDP has sharded them"
+
+    def nearest(self, target: list[Tensor], w: list[Tensor], depth: Depth) -> list[Tensor]:
+        """The point at ``depth`` that is nearest to ``target``, in the norm of 1/w.
+
+        Unless the set asks for more, ``w`` is the same number for each of ``params``.
+        """
+        raise NotImplementedError
+
+    def settle(self, points: list[Tensor]) -> list[Tensor]:
+        """Project on the part of the set that must hold to the last bit, which is affine."""
+        return points
+
+    def is_clear(self) -> Tensor:
+        """As ``holds``, but with room for the rounding of the user's own check."""
+        if self.equality or self.intervals:
+            return self.holds()
+        linear = self.linearize()
+        return (linear.value < -self.floor(linear)).all()
+
+    def rows_of(self, forces: list[Tensor]) -> Tensor:
+        """The multipliers z for which Jᵀz at the stored point is about ``forces``."""
+        linear, wide = self.linearize(), [force.to(WIDE) for force in forces]
+        lengths = linear.gram_diagonal(list(map(torch.ones_like, wide)))
+        rows = (linear.jvp(wide) / lengths).nan_to_num(0.0)
+        return rows if self.equality else rows.clamp_min(0)
+
+    def lifted(self) -> tuple[Constraint, list[Tensor]] | None:
+        """The same set with a Jacobian, and the new variables that this takes, if it can be had."""
+        return None
+
     def multipliers(self, rows: Tensor) -> Tensor:
         """The multipliers of the rows in the shape that the user sees."""
         return rows
@@ -253,6 +311,8 @@ class Constraint(ABC):
 
     is_domain = False
     """Whether callables may be undefined outside it, so that a start enters it first."""
+    projected = False
+    """Whether its blocks are, so that the optimizer's state has their forces."""
 
     @abstractmethod
     def bind(self, label: str, scope: Scope) -> list[Block]:

@@ -28,7 +28,7 @@ from .._solver import (
 from .._vector import WIDE, largest, least_positive
 from ._arguments import dimension, one_tensor
 from ._box import Bounds
-from ._protocol import Block, Constraint, Linear, Scope
+from ._protocol import Block, Constraint, Depth, Linear, Scope
 
 _PATIENT_ROUNDS = 30
 _MOST_ROUNDS = 10
@@ -72,13 +72,14 @@ class UnitSums(Block):
         self.slices = Slices(self.tensor, [dim], self.shards)
         self.size = self.slices.count
         self.tolerance = 2 * self.rounding
+        self.covers, self.breadth = positive, 1 / max(self.slices.length, 1)
 
     def solver(self, blocks: list[Block], slots: list[Slot], barrier: bool) -> Solver | None:
         return Levelling(self, slots[0]) if len(blocks) == 2 and not barrier else None
 
     def value(self) -> Tensor:
-        x = local(self.tensor)
-        return self.slices.sum(x if x.itemsize >= 4 else x.float()) - 1
+        # Rounded sums along two dimensions would contradict each other about the total.
+        return self.slices.sum(local(self.tensor).to(WIDE)) - 1
 
     def linearize(self) -> Linear:
         return _SumsLinear(self)
@@ -90,7 +91,7 @@ class UnitSums(Block):
         """The lower bound ``theta``, kept storable and well below the slice's mean."""
         return max(min(theta, 0.5 / self.slices.length), least_positive(self.tensor.dtype))
 
-    def nearest(
+    def levelled(
         self, target: Tensor, weight: Tensor, guess: Tensor, least: float, rounds: int
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The x >= ``least`` with unit sums that is nearest to ``target``, in the norm 1/weight.
@@ -117,6 +118,20 @@ class UnitSums(Block):
         point = share * slices.expand(total / sums).to(share.dtype) + least
         return point, y + shift, (sums - total).abs()
 
+    def nearest(self, target: list[Tensor], w: list[Tensor], depth: Depth) -> list[Tensor]:
+        """With equal weights, the level is the highest that some k largest elements ask for."""
+        (dim,), least = self.slices.dims, self.least(depth.theta)
+        y, total = target[0].movedim(dim, -1), 1 - least * self.slices.length
+        y = y - y.amax(-1, keepdim=True)
+        counts = torch.arange(1, y.shape[-1] + 1, device=y.device)
+        levels = (y.sort(descending=True).values.cumsum(-1) - total) / counts
+        share = (y - levels.amax(-1, keepdim=True)).clamp_min_(0)
+        return [(share * (total / share.sum(-1, keepdim=True)) + least).movedim(-1, dim)]
+
+    def rows_of(self, forces: list[Tensor]) -> Tensor:
+        """Those of the bounds. An element that is off its bound feels the sum's force alone."""
+        return (self.slices.max(forces[0]) - forces[0]).to(WIDE).flatten()
+
     def project(self, margin: float) -> bool:
         if not self.params:
             return False
@@ -125,12 +140,14 @@ class UnitSums(Block):
         wrong = self.slices.sum((x < self.positive.lowest).to(WIDE)) > 0
         wrong = self.slices.expand(wrong | (self.value().abs() > self.tolerance))
         least = self.least(margin / self.slices.length)
-        point, _, _ = self.nearest(wide, torch.ones_like(wide), wide > 0, least, _PATIENT_ROUNDS)
+        point, _, _ = self.levelled(wide, torch.ones_like(wide), wide > 0, least, _PATIENT_ROUNDS)
         x.copy_(torch.where(wrong, point, wide))
         return True
 
 
 class _SumsLinear(Linear):
+    sums = True
+
     def __init__(self, block: UnitSums) -> None:
         super().__init__(block.params, block.value(), block.shards)
         self._slices, self._shape = block.slices, local(block.tensor).shape
@@ -143,6 +160,10 @@ class _SumsLinear(Linear):
 
     def gram_diagonal(self, weights: Sequence[Tensor]) -> Tensor:
         return self._slices.sum(weights[0])
+
+    def owners(self) -> Tensor:
+        rows = torch.arange(len(self.value), device=self.value.device)
+        return self._slices.expand(rows).expand(self._shape)
 
 
 class Levelling(Solver):
@@ -182,7 +203,7 @@ class Levelling(Solver):
             target.addcmul_(weight, force)
         usual = step.memory.get(sums, {}).get("rounds", 2)
         for rounds in usual, _PATIENT_ROUNDS:
-            point, level, error = sums.nearest(
+            point, level, error = sums.levelled(
                 target, weight, tile.start > 2 * least, least, rounds
             )
             tile.store(point)

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from .._linalg._conjugate_gradients import conjugate_gradients
+from .._conjugate_gradients import conjugate_gradients
 from .._linalg._jacobian import Jacobian
 from .._linalg._null_space import null_space
 from .._vector import WIDE, largest

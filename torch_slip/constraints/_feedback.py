@@ -1,0 +1,89 @@
+"""The step under any set that has a projection.
+
+Projecting after Adam settles at the wrong point, because Adam scales each element and a projection
+does not. So the set's force F = Jᵀz is kept as a tensor, and the moments see g + F. With their step
+u, and a scaling w that the projection can honour,
+
+    y = x + u + wF,    x⁺ = project(y),    F⁺ = (y − x⁺)/w.
+
+A fixed point has u = 0, hence g + F = 0, with F normal to the set, whatever Adam's scaling is.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._solver import BaseStep, Reading, Step, Trial
+from .._solver._margin import TRIALS, inward, shortening
+from ._care import Care, thrown
+from ._forces import Forces, Kept
+from ._protocol import Depth
+from ._wish import Wish, times
+
+
+class Feedback(Forces):
+    """The step under one set that shares its parameters with no other."""
+
+    def check(self, block: Any) -> Tensor:
+        return block.excess().view(1)
+
+    def _weights(self, base: BaseStep) -> list[Tensor]:
+        """w on each tile: as much of W as the set's projection can honour."""
+        block, weights = self.blocks[0], []
+        base = base.softened(self.tiles, block.shards) if block.diagonal else base
+        for tile in self.tiles:
+            second, factor, offset = base.scaling(tile)
+            if second is None:
+                weights.append(tile.start.new_ones(()) / offset)
+                continue
+            root = second.sqrt() if block.diagonal else block.even(second.sqrt())
+            weights.append(root.mul_(factor).add_(offset).reciprocal_())
+        return weights
+
+    def solve(self, step: Step, kept: dict[Any, Kept], base: BaseStep) -> Trial:
+        ((block, known),), margin = kept.items(), step.margin
+        theta = margin.theta(margin.first(known.slack))
+        care = Care.recall(step, block, base.uniform_inverse(self.tiles[:1]) is None)
+        starts, forces = [tile.start for tile in self.tiles], list(known.forces.values())
+        moves, weights = list(map(base.move, self.tiles)), self._weights(base)
+        length, noise = self.length(moves), self.noise()
+        for attempt in range(TRIALS):
+            gamma = shortening(attempt)
+            w, steps = times(weights, gamma * care.trust), times(moves, gamma)
+            if self.feeds:
+                steps = list(map(torch.addcmul, steps, w, forces))
+            depth = Depth(margin.aim(theta, 0.0), 2 + inward(attempt))
+            wish = Wish(starts, steps, w, forces, depth)
+            move = care.braked(block, wish.widened() if attempt else wish)
+            for tile, point in zip(self.tiles, move.points):
+                tile.store(point)
+            extras = {"peak": move.peak, "doubt": move.doubt}
+            if block.may_throw and self.feeds:
+                extras["doubt"] = thrown(wish, move, length + noise)
+            if block.reach < 1:
+                extras["level"] = step.levels[block.place]
+            found = yield from self._verdict(extras)
+            if found.get("doubt", 0) > 0:
+                care = care.distrusting() if block.may_throw else care
+            elif found["excess"] < 0:
+                break
+        else:
+            block.fail()
+            return (yield from self.give_up(block))
+
+        new = [normal.div_(rate) for normal, rate in zip(move.normals, w)]
+        share = (length > noise) * (block.follow * care.trust)
+        outcome = self.outcome(kept, {block: new}, share, gamma)
+        outcome.memory[block] |= care.after(found.get("level", 0.0))._asdict()
+        if not block.equality:
+            outcome.peak, outcome.theta = found.get("peak", found["excess"] - block.level), theta
+        return outcome
+
+    def _verdict(self, extras: dict[str, Tensor | None]) -> Reading[dict[str, float]]:
+        """The block's check of the stored point, and those of the ``extras`` that there are."""
+        given = {name: number.view(1) for name, number in extras.items() if number is not None}
+        numbers = yield lambda: [self.blocks[0].excess(1.0).view(1), *given.values()]
+        return dict(zip(["excess", *given], numbers))

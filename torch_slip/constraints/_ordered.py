@@ -1,0 +1,109 @@
+"""Elements in ascending order."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._vector import WIDE, least_positive
+from ..errors import ConstraintError
+from ._arguments import constant, dimension, one_tensor
+from ._isotonic import isotonic
+from ._projectable import Projectable
+from ._protocol import Block, Constraint, Depth, Linear, Scope
+
+
+class Ordered(Constraint):
+    """Along ``dim``, each element of ``tensor`` exceeds the one before it by more than ``gap``.
+
+    ``gap`` is one number, and may be assigned between steps.
+
+    >>> Ordered(torch.nn.Parameter(torch.tensor([-1.0, 0.0, 2.0])), gap=0.1).gap
+    0.1
+    """
+
+    is_domain = projected = True
+
+    def __init__(self, tensor: Tensor, gap: float | Tensor = 0, dim: int = -1) -> None:
+        self._tensor = one_tensor(tensor, "Ordered")
+        self._dim, self.gap = dimension(dim, tensor, "Ordered"), gap
+        self._gap("Ordered")
+
+    def _gap(self, label: str) -> float:
+        gap = constant(self.gap, "gap", label)
+        if gap.numel() != 1 or not 0 <= float(gap) < math.inf:
+            raise ConstraintError(
+                f"{label} needs one finite number of at least 0 as gap, but got {self.gap!r}."
+            )
+        return float(gap)
+
+    def limits(self) -> list[Any]:
+        return [self.gap]
+
+    def bind(self, label: str, scope: Scope) -> list[Block]:
+        return [Gaps(label, self._tensor, scope, self._gap(label), self._dim)]
+
+
+class Gaps(Projectable):
+    """The rows gap + xᵢ − xᵢ₊₁. They are linear, so they also have a Jacobian."""
+
+    stored_as, smooth, diagonal, curvature = "Gaps", True, True, 0.0
+
+    def __init__(self, label: str, tensor: Tensor, scope: Scope, gap: float, dim: int) -> None:
+        super().__init__(label, [tensor], scope)
+        self.dim, self.count, self._gap = dim, max(tensor.shape[dim] - 1, 0), gap
+        self.shape = (*self.shape[:dim], self.count, *self.shape[dim + 1 :])
+        self.level, self.breadth = self.rounding * gap, 1 / max(self.count, 1)
+        self.reach = 0.2
+        self.outline.append(list(self.shape))
+
+    def value(self) -> Tensor:
+        return self._gap - self.stored().to(WIDE).diff(dim=self.dim).flatten()
+
+    def peak(self) -> Tensor:
+        if not self.size:
+            return super().peak()
+        return self._gap - self.stored().diff(dim=self.dim).amin().to(WIDE)
+
+    def linearize(self) -> Linear:
+        return _GapsLinear(self)
+
+    def scale(self) -> float:
+        return (float(self.stored().abs().mean()) or 1.0) * self.breadth
+
+    def nearest(self, target: list[Tensor], w: list[Tensor], depth: Depth) -> list[Tensor]:
+        """Less the sum of the gaps before each element, it is an isotonic regression."""
+        y, weight = (t.movedim(self.dim, -1) for t in (target[0], w[0].expand_as(target[0])))
+        # Pooling may carry an element to where the stored numbers lie further apart.
+        size = y.abs()
+        size = size.amax(-1, True) if depth.roundings > 2 else size[..., 1:].maximum(size[..., :-1])
+        level = self.rounding * size + (self.level + least_positive(self.tensor.dtype))
+        gaps = (depth.at(level) + self._gap).expand_as(y[..., 1:])
+        rise = torch.nn.functional.pad(gaps, (1, 0)).cumsum(-1, dtype=WIDE)
+        point = isotonic(y - rise, weight.reciprocal().to(WIDE)) + rise
+        return [point.to(y.dtype).movedim(-1, self.dim)]
+
+    def rows_of(self, forces: list[Tensor]) -> Tensor:
+        return forces[0].cumsum(self.dim, dtype=WIDE).narrow(self.dim, 0, self.count).clamp_min(0)
+
+
+class _GapsLinear(Linear):
+    def __init__(self, block: Gaps) -> None:
+        super().__init__(block.params, block.value(), block.shards)
+        self._dim, self._count, self._shape = block.dim, block.count, block.shape
+
+    def jvp(self, direction: Sequence[Tensor]) -> Tensor:
+        return -direction[0].diff(dim=self._dim).flatten()
+
+    def vjp(self, rows: Tensor) -> list[Tensor]:
+        z = rows.view(self._shape)
+        zeros = torch.zeros_like(z.narrow(self._dim, 0, 1))
+        return [z.diff(dim=self._dim, prepend=zeros, append=zeros)]
+
+    def gram_diagonal(self, weights: Sequence[Tensor]) -> Tensor:
+        before, after = (weights[0].narrow(self._dim, first, self._count) for first in (0, 1))
+        return (before + after).flatten()

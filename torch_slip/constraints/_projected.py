@@ -1,0 +1,116 @@
+"""A set that the user defines by its projection."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._shards import fixed_noise
+from .._torch import local
+from .._vector import WIDE, largest
+from ..errors import ConstraintError
+from ._arguments import one_tensor
+from ._projectable import Projectable
+from ._protocol import Block, Constraint, Depth, Scope
+
+Projection = Callable[[Tensor], Tensor]
+
+
+class Projected(Constraint):
+    """``tensor`` is a point that ``project`` returned.
+
+    ``project(y)`` gets a copy with the shape, dtype and device of ``tensor``, and returns the point
+    of the user's set that is nearest to it. The set need not be convex.
+
+    >>> weight = torch.nn.Parameter(torch.eye(3))
+    >>> constraints = [Projected(weight, torch.tril)]
+    """
+
+    projected = True
+
+    def __init__(self, tensor: Tensor, project: Projection) -> None:
+        self._tensor = one_tensor(tensor, "Projected")
+        if not callable(project):
+            raise ConstraintError(
+                f"Projected needs a function as project, but got {type(project).__name__}. "
+                "Pass one such as lambda y: y.clamp(min=0)."
+            )
+        self._project = project
+        self._tolerances: dict[torch.dtype, float] = {}
+
+    def bind(self, label: str, scope: Scope) -> list[Block]:
+        block, dtype = Image(label, self._tensor, scope, self._project), self._tensor.dtype
+        if dtype not in self._tolerances:
+            self._tolerances[dtype] = block.probe()
+        block.tolerance = self._tolerances[dtype]
+        return [block]
+
+
+class Image(Projectable):
+    """The row max|project(x) − x|, which is held to ``tolerance`` times max|x|."""
+
+    stored_as, costly = "Image", True
+    equality, convex, may_throw = True, False, True
+    tolerance: float
+
+    def __init__(self, label: str, tensor: Tensor, scope: Scope, project: Projection) -> None:
+        super().__init__(label, [tensor], scope)
+        self._project = project
+
+    def _call(self, y: Tensor) -> Tensor:
+        given = y.to(self.tensor.dtype, copy=True)
+        needed = f"a {given.dtype} tensor of shape {tuple(given.shape)} on {given.device}"
+        point, found = self._project(given), "no tensor"
+        if isinstance(point, Tensor):
+            found = f"a {point.dtype} tensor of shape {tuple(point.shape)} on {point.device}"
+        if found != needed:
+            raise ConstraintError(
+                f"The function of {self.label} was given {needed}, but returned {found}. Return "
+                "the nearest point with the same shape, dtype and device."
+            )
+        return point.detach().to(y.dtype, copy=True)
+
+    def probe(self) -> float:
+        """Refuse a function that moves its own results, and return the tolerance that it needs."""
+        x = local(self.tensor).to(WIDE).nan_to_num(0.0, 0.0, 0.0)
+        far = x + fixed_noise(x, 0) * largest(x.abs()).clamp_min(1)
+        worst = 0.0
+        for once in map(self._call, (x, far)):
+            if once.isfinite().all():  # A NaN is reported where it stands in the way.
+                change = largest((self._call(once) - once).abs()) / largest(once.abs())
+                worst = max(worst, float(change.nan_to_num(0.0)))
+        if worst > max(8 * self.rounding, 1e-3):
+            raise ConstraintError(
+                f"The function of {self.label} is not idempotent: a second call moved its own "
+                f"result by {worst:.2g} of its size, where a projection leaves it in place. Return "
+                "the nearest point of the set; a shrinkage or a softmax is not one."
+            )
+        return 4 * worst + self.rounding * (16 if self.tensor.itemsize >= 4 else 2)
+
+    def value(self) -> Tensor:
+        x = self.stored()
+        return largest((self._call(x.nan_to_num(0.0, 0.0, 0.0)) - x).abs()).to(WIDE).view(1)
+
+    def excess(self, room: float = 0.0) -> Tensor:
+        size = largest(self.stored().abs()).to(WIDE)
+        # What the function has just returned is taken on trust, if it is finite.
+        gap = 0 * size if room else self.value()[0]
+        return gap - self.tolerance * size - torch.finfo(WIDE).tiny
+
+    def nearest(self, target: list[Tensor], w: list[Tensor], depth: Depth) -> list[Tensor]:
+        return [self._call(target[0].nan_to_num(0.0, 0.0, 0.0))]
+
+    def project(self, margin: float) -> bool:
+        super().project(margin)
+        if not local(self.tensor).isfinite().all():
+            self.fail()
+        return bool(self.params)
+
+    def fail(self) -> None:
+        raise ConstraintError(
+            f"The function of {self.label} returned a NaN or an infinity, so the parameters are "
+            "as they were. Make it finite for every input, as by clamping a norm that it divides "
+            "by."
+        )
