@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import torch
 from _common import InputError, require
-from _task import ProjectableTask, Task
-from torch import Tensor
+from _task import PROJECTION_RADIUS, ProjectableTask, SpectralTask, Task
+from torch import Tensor, nn
+from torch.nn.utils import parametrizations, parametrize
 from torch.optim import Adam, Optimizer
 
 from torch_slip import SLIPAdam
@@ -40,6 +41,50 @@ def _projection(task: Task, lr: float) -> tuple[Optimizer, Step]:
     optimizer, step = _unconstrained(task, lr)
     optimizer.register_step_post_hook(lambda *_: task.project())
     return optimizer, step
+
+
+def _layers(task: Task, method: str) -> list[nn.Linear]:
+    if not isinstance(task, SpectralTask):
+        raise InputError(f"this is no bound on singular values. Leave {method} out of --methods.")
+    return task.layers
+
+
+def _spectral_norm(task: Task, lr: float) -> tuple[Optimizer, Step]:
+    """Each weight over its largest singular value, as one power iteration a step estimates it."""
+    for layer in _layers(task, "spectral_norm"):
+        parametrizations.spectral_norm(layer)
+    return _unconstrained(task, lr)
+
+
+class _Scaled(nn.Module):
+    def __init__(self, factor: float) -> None:
+        super().__init__()
+        self.factor = factor
+
+    def forward(self, weight: Tensor) -> Tensor:
+        return self.factor * weight
+
+
+def _geotorch(task: Task, lr: float) -> tuple[Optimizer, Step]:
+    """U diag(s) Vᵀ, with s in [0, 2] and then halved. It starts from the task's own weights."""
+    for layer in _layers(task, "geotorch"):
+        half = PROJECTION_RADIUS / 2
+        layer.weight.detach().div_(half)
+        # geotorch.almost_orthogonal() draws a new weight first, and fails on a wide one.
+        manifold = require("geotorch", "peers").AlmostOrthogonal(layer.weight.shape, lam=1.0)
+        parametrize.register_parametrization(layer, "weight", manifold.to(layer.weight.device))
+        parametrize.register_parametrization(layer, "weight", _Scaled(half))
+    return _unconstrained(task, lr)
+
+
+def _geotorch_orthogonal(task: Task, lr: float) -> tuple[Optimizer, Step]:
+    """Every singular value at 1: a smaller set, but the usual one for Lipschitz networks."""
+    for layer in _layers(task, "geotorch_orthogonal"):
+        left, _, right = torch.linalg.svd(layer.weight.detach(), full_matrices=False)
+        require("geotorch", "peers").orthogonal(layer, "weight")
+        layer.weight = left @ right
+        parametrize.register_parametrization(layer, "weight", _Scaled(PROJECTION_RADIUS))
+    return _unconstrained(task, lr)
 
 
 def _cooper(task: Task, lr: float, dual_lr: float) -> tuple[Optimizer, Step]:
@@ -122,5 +167,10 @@ METHODS = {
         "humancompatible.train",
     ),
     "projection": Method("Adam + projection", "#cc79a7", _projection),
+    "spectral_norm": Method("torch's spectral_norm", "#e69f00", _spectral_norm),
+    "geotorch": Method("geotorch, bounded", "#009e73", _geotorch, package="geotorch"),
+    "geotorch_orthogonal": Method(
+        "geotorch, orthogonal", "#56b4e9", _geotorch_orthogonal, package="geotorch"
+    ),
     "unconstrained": Method("Adam, unconstrained", "#888888", _unconstrained, constrained=False),
 }

@@ -63,3 +63,9 @@ class ProjectableTask(Task):
     @abstractmethod
     def project(self, radius: float = PROJECTION_RADIUS) -> None:
         """Project the weights onto the feasible set, shrunk to this fraction of its radius."""
+
+
+class SpectralTask(ProjectableTask):
+    """A task that bounds the singular values of each weight of ``layers`` by 1."""
+
+    layers: list[nn.Linear]

@@ -10,12 +10,13 @@ Writes table.md, result.json and training.png to --out.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import torch
-from _classify import Data, split
-from _common import InputError, checked_device, read_settings, require, run_script, setting
+from _classify import Data
+from _common import checked_device, read_settings, require, run_script, setting
 from _compare import Comparison, compare
+from _images import Dataset, load_pixels
 from _task import PROJECTION_RADIUS, START_RADIUS, ProjectableTask
 from torch import Tensor, nn
 from torch.linalg import vector_norm
@@ -28,39 +29,19 @@ from torch_slip.constraints import MaxNorm
 class Settings(Comparison):
     batch_size: int = setting("images in a step; BatchNorm needs two", at_least=2)
     max_norm: float = setting("the bound on the norm of each convolution filter", above=0)
-    dataset: Literal["digits", "MNIST", "FashionMNIST", "CIFAR10"] = setting("the images")
+    dataset: Dataset = setting("the images")
     data: Path = setting("the folder in which torchvision keeps its data sets")
 
 
 def load_images(dataset: str, root: Path) -> tuple[Data, Data]:
     """Training and held-out images with three channels, standardised by the training images."""
-    if dataset == "digits":
-        digits = require("sklearn.datasets", "vision").load_digits()
-        train, held_out = split(_images(digits.images, digits.target))
-    else:
-        load = getattr(require("torchvision.datasets", "vision"), dataset)
-        try:
-            parts = [load(root, train=train, download=True) for train in (True, False)]
-        except (OSError, RuntimeError) as error:
-            reason = " ".join(str(error).split())
-            raise InputError(
-                f"cannot get {dataset} into {root} ({reason}). Point --data at a folder that "
-                "holds it, or use --dataset digits, which needs no network."
-            ) from error
-        train, held_out = (_images(part.data, part.targets) for part in parts)
+    train, held_out = load_pixels(dataset, root)
     spread, mean = torch.std_mean(train.features)
     train, held_out = (
         Data(((images - mean) / spread).expand(-1, 3, -1, -1), labels)
         for images, labels in (train, held_out)
     )
     return train, held_out
-
-
-def _images(pixels: Any, labels: Any) -> Data:
-    """From grey (N, H, W) or colour (N, H, W, C) pixels to (N, C, H, W)."""
-    images = torch.as_tensor(pixels).float()
-    images = images.unsqueeze(1) if images.dim() == 3 else images.permute(0, 3, 1, 2)
-    return Data(images.contiguous(), torch.as_tensor(labels).long())
 
 
 class FilterNorms(ProjectableTask):
