@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.pairing import paired
-from torch_slip import minimize
+from torch_slip import MinimizeResult, minimize
 from torch_slip.constraints import Box, L2Ball, LinearEquality
 from torch_slip.errors import InfeasibleError
 
@@ -39,6 +39,7 @@ def test_the_report_agrees_with_an_independent_evaluation(max_steps):
     assert result.feasibility < 1e-14
     assert result.evaluations == len(calls) > result.gradient_evaluations > result.steps
     assert x.grad is None
+    assert isinstance(result, MinimizeResult)
     if max_steps < 1000:
         assert (result.success, result.status, result.steps) == (False, "max_steps", max_steps)
         assert "max_steps" in result.message

@@ -13,10 +13,16 @@ from ..constraints._protocol import Block
 
 
 class Coordinates:
-    """The elements of ``params`` that no box among ``blocks`` fixes, as one float64 vector."""
+    """The elements of ``params`` that no box among ``blocks`` fixes, as one float64 vector.
 
-    def __init__(self, params: Sequence[Tensor], blocks: Iterable[Block]) -> None:
-        self.params = [local(p) for p in params]
+    With ``units``, the vector holds each element over its unit. Then ``read`` and ``split`` convert
+    points and directions, and ``join`` and ``columns`` convert derivatives.
+    """
+
+    def __init__(
+        self, params: Sequence[Tensor], blocks: Iterable[Block], units: Tensor | None = None
+    ) -> None:
+        self.params, self.units = [local(p) for p in params], units
         free = {p: torch.ones_like(local(p), dtype=torch.bool) for p in params}
         for box in (block.intervals for block in blocks):
             if box is not None and box.fixed is not None and box.tensor in free:
@@ -32,11 +38,17 @@ class Coordinates:
 
     def columns(self, matrices: Iterable[Tensor]) -> Tensor:
         """The free columns of one (rows, elements) matrix for each parameter."""
+        free = self._gather(matrices)
+        return free if self.units is None else free * self.units
+
+    def _gather(self, matrices: Iterable[Tensor]) -> Tensor:
         whole = torch.cat([matrix.to(self.device, WIDE) for matrix in matrices], -1)
         return whole if self._all_free else whole[..., self._free]
 
     def split(self, flat: Tensor) -> Vector:
         """One tensor for each parameter, with zeros in the fixed elements."""
+        if self.units is not None:
+            flat = flat * self.units
         if not self._all_free:
             flat = flat.new_zeros(len(self._free)).masked_scatter_(self._free, flat)
         parts = flat.split_with_sizes([p.numel() for p in self.params])
@@ -44,7 +56,8 @@ class Coordinates:
 
     def read(self) -> Tensor:
         """The stored point."""
-        return self.join(p.detach() for p in self.params)
+        x = self._gather(p.detach().reshape(-1) for p in self.params)
+        return x if self.units is None else x / self.units
 
     def ones(self) -> Tensor:
         """A 1 for each free element."""

@@ -42,6 +42,8 @@ class FlatJacobian:
         """The diagonal of J diag(weights) Jᵀ; an estimate for a callable with many outputs."""
         if self._matrix is not None:
             return (self._matrix.square() * weights).sum(1)
+        if self.coordinates.units is not None:  # Weights take the unit twice; split gives it once.
+            weights = weights * self.coordinates.units
         return self.stacked.gram_diagonal(self.coordinates.split(weights))
 
     def lengths(self) -> Tensor:

@@ -14,11 +14,17 @@ from ._jacobian import Jacobian
 
 
 class FlatProblem:
-    """``blocks`` of ``problem``, as functions of the free elements of ``params``."""
+    """``blocks`` of ``problem``, as functions of the free elements of ``params`` over ``units``."""
 
-    def __init__(self, problem: Problem, params: list[Tensor], blocks: Sequence[Block]) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        params: list[Tensor],
+        blocks: Sequence[Block],
+        units: Tensor | None = None,
+    ) -> None:
         self.problem, self.params = problem, params
-        self.coordinates = Coordinates(params, problem.blocks)
+        self.coordinates = Coordinates(params, problem.blocks, units)
         self.inequalities = [block for block in blocks if not block.equality]
         self.A = self.linearize([block for block in blocks if block.equality])
 

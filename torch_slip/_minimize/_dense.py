@@ -49,8 +49,8 @@ class DenseMetric(Metric):
 class _DenseSystem(NewtonSystem):
     def __init__(self, metric: DenseMetric, point: Iterate, weights: Tensor) -> None:
         self._metric, self._point, self._weights = metric, point, weights
-        flat, count = point.flat, len(point.flat.sign)
-        diagonal = flat.onto_elements(weights[:count] * flat.sign.abs())
+        flat, count = point.flat, len(point.flat.slope)
+        diagonal = flat.onto_elements(weights[:count] * flat.slope.square())
         rows = weights[count:, None].sqrt() * point.general.matrix()
         barrier = diagonal.diag().addmm_(rows.T, rows)
         matrix = metric.matrix + metric.reduce(metric.reduce(barrier).T)

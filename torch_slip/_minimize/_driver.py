@@ -17,7 +17,6 @@ from .._rollback import rollback
 from .._shards import is_distributed
 from ._lifting import lifted
 from ._objective import Objective
-from ._problem import SplitProblem
 from ._result import MinimizeResult
 from ._solver import Minimizer
 
@@ -77,13 +76,12 @@ def minimize(
             problem = bind_within_bounds(tensors, listed)
             restore(problem)
             problem = lifted(problem)
-            solver = Minimizer(
-                Objective(objective, problem.movable), SplitProblem(problem), float(tolerance)
-            )
+            counted = Objective(objective, problem.movable)
+            solver = Minimizer(counted, problem, float(tolerance), max_steps)
         try:
-            return solver.result(solver.run(max_steps))
+            return solver.result(solver.run())
         except BaseException:
-            solver.flat.store(solver.point.x)
+            solver.point.flat.store(solver.point.x)
             raise
 
     return plainly(run)

@@ -16,7 +16,7 @@ class Iterate:
     """The stored point x, with f, ∇f, the slacks s = −c and the Jacobian J of the inequalities."""
 
     def __init__(self, flat: SplitProblem, f: float, gradient: Vector) -> None:
-        self.flat, self.f = flat, f
+        self.flat, self.f, self.gradient = flat, f, gradient
         self.x, self.g = flat.coordinates.read(), flat.coordinates.join(gradient)
         self.extent = max(float(self.x.norm()), 1.0)
         bounds = flat.linearize(flat.bounds)
@@ -33,7 +33,18 @@ class Iterate:
     @cached_property
     def lengths(self) -> Tensor:
         """‖∇cᵢ‖ for each row."""
-        return torch.cat([self.flat.sign.abs(), self.general.lengths()])
+        return torch.cat([self.flat.slope.abs(), self.general.lengths()])
+
+    def in_units(self, units: Tensor) -> Iterate:
+        """This point, which must be stored, with its elements measured in other ``units``."""
+        if units.equal(self.flat.units):
+            return self
+        return Iterate(SplitProblem(self.flat.problem, units), self.f, self.gradient)
+
+    def store(self) -> None:
+        """Make the parameters hold this point again."""
+        self.flat.store(self.x)
+        self.revisit()
 
     def revisit(self) -> None:
         """Make J usable again after a write, if it is held as a graph of autograd."""
@@ -44,13 +55,17 @@ class Iterate:
 
     def jvp(self, d: Tensor) -> Tensor:
         """J d."""
-        return torch.cat([d[self.flat.element] * self.flat.sign, self.general.jvp(d)])
+        return torch.cat([d[self.flat.element] * self.flat.slope, self.general.jvp(d)])
 
     def vjp(self, z: Tensor) -> Tensor:
         """Jᵀz."""
-        flat, count = self.flat, len(self.flat.sign)
-        bounds, rest = flat.onto_elements(z[:count] * flat.sign), z[count:]
+        flat, count = self.flat, len(self.flat.slope)
+        bounds, rest = flat.onto_elements(z[:count] * flat.slope), z[count:]
         return bounds + self.general.vjp(rest) if len(rest) else bounds
+
+    def residual(self, z: Tensor) -> Tensor:
+        """P(∇f + Jᵀz)."""
+        return self.flat.tangent(self.g + self.vjp(z))
 
     def projected_gradient(self) -> BarrierGradient:
         """P∇φ(x, μ), for any μ."""

@@ -58,10 +58,12 @@ class _LimitedSystem(NewtonSystem):
 
     def __init__(self, metric: LimitedMetric, point: Iterate, weights: Tensor) -> None:
         self._metric, self._point, self._flat = metric, point, point.flat
-        flat, count = point.flat, len(point.flat.sign)
+        flat, count = point.flat, len(point.flat.slope)
         self._bound_weights = weights[:count]
         self._softness = torch.cat([1 / weights[count:], torch.zeros_like(metric.y)])
-        self._diagonal = 1 / (metric.scale + flat.onto_elements(weights[:count] * flat.sign.abs()))
+        self._diagonal = 1 / (
+            metric.scale + flat.onto_elements(weights[:count] * flat.slope.square())
+        )
         self._scaled = metric.W * self._diagonal
         self._core = torch.linalg.inv_ex(metric.M - self._scaled @ metric.W.T)[0]
 
@@ -91,12 +93,12 @@ class _LimitedSystem(NewtonSystem):
     def solve(self, residual: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
         flat, weights, y = self._flat, self._bound_weights, self._metric.y
         of_bounds, of_general = shift[: len(weights)], shift[len(weights) :]
-        residual = residual + flat.onto_elements(weights * of_bounds * flat.sign)
+        residual = residual + flat.onto_elements(weights * of_bounds * flat.slope)
         if len(y):
             residual = residual + flat.A.vjp(y)
         d, v = self._solve(residual, torch.cat([of_general, torch.zeros_like(y)]))
         self._metric.y = (y + v[len(of_general) :]).nan_to_num(0.0, 0.0, 0.0)
-        dz = weights * (d[flat.element] * flat.sign + of_bounds)
+        dz = weights * (d[flat.element] * flat.slope + of_bounds)
         return d, torch.cat([dz, v[: len(of_general)]])
 
     def repair(self, drift: Tensor) -> Tensor:

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import torch
 from torch import Tensor
 
 from .._linalg._flat_problem import FlatProblem
 from .._linalg._null_space import FactoredNullSpace, NullSpace, null_space
 from .._problem import Problem
-from .._vector import WIDE
 
 _DENSE_ELEMENTS = 400
 _DENSE_ELEMENTS_IF_COUPLED = 1500
@@ -19,20 +17,22 @@ class SplitProblem(FlatProblem):
     """The free elements and the rows of ``problem``.
 
     The inequalities are listed as the ``bounds``, then the ``general`` ones. Bound i is on
-    ``element[i]``, and ``sign[i]`` is its derivative. A ``dense`` problem is held as matrices.
+    ``element[i]``, and ``slope[i]`` is its derivative. A ``dense`` problem is held as matrices.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, units: Tensor | None = None) -> None:
         blocks = [b for b in problem.blocks if b.size and (b.params or b.opaque)]
         self.bounds = [b for b in blocks if b.intervals is not None]
         self.general = [b for b in blocks if b.intervals is None and not b.equality]
         equalities = [b for b in blocks if b.equality]
-        super().__init__(problem, problem.movable, self.bounds + self.general + equalities)
+        super().__init__(problem, problem.movable, self.bounds + self.general + equalities, units)
         self.n = self.coordinates.size
+        self.units = self.coordinates.ones() if units is None else units
 
-        places = torch.arange(1, self.n + 1, dtype=WIDE, device=self.coordinates.device)
-        signed = self.linearize(self.bounds).jvp(places)
-        self.element, self.sign = (signed.abs().long() - 1).clamp_min(0), signed.sign()
+        bounds = self.linearize(self.bounds)
+        places = self.coordinates.ones().cumsum(0) / self.units
+        self.element = (bounds.jvp(places).abs().long() - 1).clamp_min(0)
+        self.slope = bounds.jvp(self.coordinates.ones())
 
         rows = sum(b.size for b in self.general + equalities)
         coupled = sum(b.size for b in blocks if not b.separable)

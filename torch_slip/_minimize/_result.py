@@ -4,30 +4,45 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from enum import Enum
+from typing import Literal
 
 from torch import Tensor
 
+Status = Literal["converged", "rounding", "max_steps", "stalled", "unbounded"]
+
 
 class Stop(Enum):
-    """Why a run ended. The name in lower case is the status, and the value is the message."""
+    """Why a run ended, as a ``status`` and a ``message``."""
 
-    CONVERGED = "Converged: the KKT residuals are within the tolerance."
+    CONVERGED = "converged", "Converged: the KKT residuals are within the tolerance."
     ROUNDING = (
+        "rounding",
         "Converged as far as rounding allows: no step lowers the objective any more, and the KKT "
-        "residuals are within the square root of the tolerance."
+        "residuals are within the square root of the tolerance.",
     )
     MAX_STEPS = (
+        "max_steps",
         "Stopped at max_steps, before the KKT residuals met the tolerance. Raise max_steps, or "
-        "call minimize again to go on from here."
+        "call minimize again to go on from here.",
     )
     STALLED = (
+        "stalled",
         "Stalled: no step lowers the objective, but the KKT residuals are not small. Look for a "
-        "kink, a wrong gradient or a region where the objective is not finite, or use float64."
+        "kink, a wrong gradient or a region where the objective is not finite, or use float64.",
+    )
+    PLATEAU = (
+        "stalled",
+        "Stalled on a plateau: the objective is level here, so nothing shows whether it is lower "
+        "elsewhere. Start where it responds to the parameters, or bound them to that range.",
     )
     UNBOUNDED = (
+        "unbounded",
         "The objective seems unbounded below: it kept falling while it or the parameters grew "
-        "huge. Add a constraint that bounds them."
+        "huge. Add a constraint that bounds them.",
     )
+
+    def __init__(self, status: Status, message: str) -> None:
+        self.status, self.message = status, message
 
 
 @dataclass(frozen=True)
@@ -38,8 +53,8 @@ class MinimizeResult:
     """The objective at the point."""
     success: bool
     """Whether ``status`` is "converged" or "rounding"."""
-    status: str
-    """One of "converged", "rounding", "max_steps", "stalled" and "unbounded"."""
+    status: Status
+    """Why the run stopped, in a word."""
     message: str
     """Why the run stopped, and what to try if it failed."""
     multipliers: list[Tensor] = field(repr=False)

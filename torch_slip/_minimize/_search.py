@@ -19,6 +19,7 @@ _CORRECTIONS = 4
 _REPAIRS = 3
 _ARMIJO = 1e-4
 _REACH = 10
+_LEVEL = 0.25
 _KEPT_SLACK = 0.1
 """A trial point must keep this share of the slack that the linear model planned for it."""
 
@@ -41,8 +42,6 @@ class LineSearch:
         self.flat, self.direction = point.flat, direction
         self.rates, self.slope = point.jvp(direction.d), float(point.g.dot(direction.d))
         self.noise = objective.rounding * abs(point.f) + float(direction.z.dot(point.theta))
-        self.steepness = 0.0
-        """The largest slope of f seen between x and a trial point at a fair distance."""
 
     def run(self) -> Move | None:
         """The accepted point, which is then stored. Without one, the old point is."""
@@ -72,18 +71,25 @@ class LineSearch:
             if not math.isfinite(f):
                 gamma /= 4
                 continue
-            distance = max(gamma * length, 0.1 * point.extent)
-            self.steepness = max(self.steepness, abs(f - point.f) / distance)
             if fall >= _ARMIJO * max(promised, 0.0) - self.noise:
                 reached = Iterate(self.flat, f, self.objective.gradient())
-                if reached.is_finite():
+                if reached.is_finite() and not self._levels_off(reached):
                     return Move(reached, gamma)
             # The minimiser of the parabola that starts as promised and ends as found.
             vertex = 0.5 * promised / (promised - fall) if promised > max(fall, 0.0) else 0.25
             gamma *= min(max(vertex, 0.1), 0.5)
-        self.flat.store(point.x)
-        point.revisit()
+        point.store()
         return None
+
+    def _levels_off(self, reached: Iterate) -> bool:
+        """Whether the step has jumped to a plateau, past the range in which f has its shape.
+
+        A parabola that falls so much less than its slope promised is rising steeply at the end.
+        """
+        step = reached.x - self.point.x
+        share = -_LEVEL * float(self.point.g.dot(step))
+        fell_short = self.point.f - reached.f < share - 10 * self.noise
+        return fell_short and abs(float(reached.g.dot(step))) < share
 
     def _place(self, gamma: float) -> tuple[Tensor | None, float]:
         """Store x + γd, bent to follow the constraints, and return its slacks.
