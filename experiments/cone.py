@@ -4,9 +4,12 @@
     python experiments/cone.py --steps 2000 --seeds 2
 
 The methods:
-  written    the paper's recipe word for word
-  undoubled  the same, but mu never doubles
-  capped     the same, but mu doubles only up to --mu-cap
+  once       the paper's recipe on c = |x[:-1]|^2 - x[-1]^2, with mu doubled at most once a step
+  squared    the same c, with mu doubled until the direction passes
+  written    that doubling, on c = |x[:-1]| - x[-1]
+  once_norm  that c, with mu doubled at most once a step
+  undoubled  that c, but mu never doubles
+  capped     that c, but mu doubles only up to --mu-cap
   default    SLIP's default step
 
 Writes result.json and gap.png to the folder --out.
@@ -37,7 +40,7 @@ from torch_slip import SLIP, estimate_constants
 from torch_slip.constraints import LinearEquality, SecondOrderCone
 from torch_slip.rules import StochasticRecipe
 
-Method = Literal["written", "undoubled", "capped", "default"]
+Method = Literal["once", "squared", "written", "once_norm", "undoubled", "capped", "default"]
 
 
 @dataclass(frozen=True)
@@ -110,13 +113,20 @@ def run(
     c, A, b, start = program
     x = start.clone().requires_grad_()
     stored = x.detach()
-    constraints = [SecondOrderCone(x), LinearEquality(x, A, b)]
+
+    def squared() -> Tensor:
+        return x[:-1].square().sum() - x[-1].square()
+
+    cone = squared if method in ("once", "squared") else SecondOrderCone(x)
+    constraints = [cone, LinearEquality(x, A, b)]
     if method == "default":
         optimizer = SLIP([x], constraints, lr=settings.default_lr)
     else:
         constants = estimate_constants(lambda: c.dot(x), [x], constraints)
-        limit = {"written": 1e4, "undoubled": 0.0, "capped": settings.mu_cap}[method]
-        optimizer = SLIP([x], constraints, rule=StochasticRecipe(constants, mu_limit=limit))
+        limit = {"undoubled": 0.0, "capped": settings.mu_cap}.get(method, 1e4)
+        doubling = "once" if method in ("once", "once_norm") else "repeated"
+        rule = StochasticRecipe(constants, mu_limit=limit, doubling=doubling)
+        optimizer = SLIP([x], constraints, rule=rule)
     generator = torch.Generator().manual_seed(1 + settings.instance + (seed or 0))
 
     def backward() -> None:
@@ -157,7 +167,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     plot_curves(runs, "optimality gap / initial gap", title, settings.out / "gap.png")
     print(f"f(x_1) = {first:.8g}, and Clarabel's optimum is {optimum:.8g}")
     slack = float(program.start[-1] - program.start[:-1].norm())
-    print(f"theta_0 = {0.9 * slack:.4g}, and the cone's optimal multiplier is {multiplier:.4g}")
+    print(f"for |x[:-1]| - x[-1], theta_0 = {0.9 * slack:.4g} and the optimal z = {multiplier:.4g}")
     print(summary(runs, "gap / initial gap"))
     print(f"largest final |Ax - b|: {max(run['equality'] for run in runs):.2g}")
     print(f"results in {settings.out}")

@@ -198,6 +198,7 @@ def test_exponents_outside_the_theorems_are_refused(kind, t, t_alpha, inequality
         (lambda: DeterministicRule(uniform(), hessian=[0.0]), "must be positive"),
         (lambda: StochasticRule(uniform(), -1), "noise must be"),
         (lambda: StochasticRecipe(uniform(), gamma_max=0.5), "gamma_max must be"),
+        (lambda: StochasticRecipe(uniform(), doubling="never"), "pass mu_limit=0"),
         (lambda: DeterministicRecipe(uniform(), objective=1.0), "must be a callable"),
     ],
 )

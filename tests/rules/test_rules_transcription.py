@@ -86,6 +86,21 @@ def test_the_cone_recipe(mu_limit):
         assert optimizer.info.rule.mu_1 == pytest.approx(undoubled)
 
 
+@pytest.mark.parametrize("kind", ["cutest", "cone"])
+def test_doubling_at_most_once_a_step(kind):
+    posed = Posed(Quadratic(3, pull=30))
+    recipe, t_alpha = (StochasticRecipe, -0.151) if kind == "cone" else (DeterministicRecipe, 0)
+
+    def growth(iterations):
+        mu_1 = [want.mu * k**0.7 for k, want in enumerate(iterations, 1)]
+        return max(np.divide(mu_1, [-1.8 * posed.p.c(posed.p.x1).max(), *mu_1[:-1]]))
+
+    optimizer = posed.optimizer(recipe(posed.constants, doubling="once"))
+    expected = iterate(posed.p, kind, EXACT, t_alpha=t_alpha, most_doublings=1)
+    assert growth(follow(posed, optimizer, expected, EXACT)) == pytest.approx(2)
+    assert growth(iterate(posed.p, kind, EXACT, t_alpha=t_alpha)) > 3
+
+
 @pytest.mark.parametrize("kind", ["rule 1", "rule 2"])
 def test_a_diagonal(kind):
     posed, diagonal = Posed(Quadratic(5)), np.array([3, 3, 0.5, 1, 2, 4])

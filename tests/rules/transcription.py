@@ -3,6 +3,7 @@
 Nothing here imports the package.
 """
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -83,6 +84,7 @@ def iterate(
     buffer=1.0,
     lr=1.0,
     mu_limit=1e4,
+    most_doublings=np.inf,
 ):
     """One iteration for each gradient error. ``H(x, mu)`` is a dense matrix."""
     x, (low, high), rows = p.x1, spectrum, len(p.b)
@@ -92,7 +94,7 @@ def iterate(
     for k, error in enumerate(errors, 1):
         g, c, J = p.grad(x) + error, p.c(x), p.jac(x)
         theta_before, theta = theta_0 * k**t, theta_0 * (k + 1) ** t
-        while True:
+        for doublings in itertools.count():
             mu = mu_1 * k**t
             q = p.q(x, mu, g)
             matrix = np.eye(len(x)) if H is None else H(x, mu)
@@ -100,7 +102,8 @@ def iterate(
             d = np.linalg.solve(system, -np.r_[q, np.zeros(rows)])[: len(x)]
             active = -eta * mu < c
             inward = bool((J[active] @ d <= -eta_lower / 2 * norm(d)).all())
-            if inward or kind in ("rule 1", "rule 2") or mu_1 >= mu_limit:
+            may_double = mu_1 < mu_limit and doublings < most_doublings
+            if inward or kind in ("rule 1", "rule 2") or not may_double:
                 break
             mu_1 = min(2 * mu_1, mu_limit)
 

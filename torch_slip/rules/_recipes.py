@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Unpack
+from typing import Literal, Unpack, get_args
 
 from torch import Tensor
 
@@ -15,17 +15,30 @@ from ._line import Line
 from ._rule import Options, Rule
 from ._schedule import PowerSchedule
 
+Doubling = Literal["repeated", "once"]
+
 
 class _Recipe(Rule):
     """From γ = 1: halve it until the point is in N(θ_k), or double it while the point stays in."""
 
     def __init__(
-        self, constants: Constants, gamma_max: float, mu_limit: float, options: Options
+        self,
+        constants: Constants,
+        gamma_max: float,
+        mu_limit: float,
+        doubling: Doubling,
+        options: Options,
     ) -> None:
         super().__init__(constants, **options)
         require_number(gamma_max, "gamma_max", 1)
         require_number(mu_limit, "mu_limit", 0)
+        if doubling not in get_args(Doubling):
+            raise ValueError(
+                f'doubling must be "repeated" or "once", not {doubling!r}. For no doubling at all, '
+                "pass mu_limit=0."
+            )
         self.gamma_max, self.mu_limit = float(gamma_max), float(mu_limit)
+        self.doubles_once = doubling == "once"
 
     def gamma_range(
         self, schedule: PowerSchedule, rows: RowConstants, spectrum: Spectrum, alpha: float
@@ -62,6 +75,8 @@ class DeterministicRecipe(_Recipe):
         gamma_max: The most that γ grows to. The paper has no limit, but the barrier term alone
             falls for ever along a direction that leaves every constraint behind.
         mu_limit: μ₁ doubles up to this while a direction misses a condition; 0 never doubles it.
+        doubling: "repeated" doubles it within a step until the direction passes, and "once" at
+            most once a step.
     """
 
     stochastic = False
@@ -73,9 +88,10 @@ class DeterministicRecipe(_Recipe):
         objective: Callable[[], Tensor] | None = None,
         gamma_max: float = 1024.0,
         mu_limit: float = 1e4,
+        doubling: Doubling = "repeated",
         **options: Unpack[Options],
     ) -> None:
-        super().__init__(constants, gamma_max, mu_limit, options)
+        super().__init__(constants, gamma_max, mu_limit, doubling, options)
         if objective is not None and not callable(objective):
             raise ValueError(
                 f"objective is a {type(objective).__name__}, but must be a callable that takes no "
@@ -97,6 +113,8 @@ class StochasticRecipe(_Recipe):
     Args:
         gamma_max: The most that γ grows to.
         mu_limit: μ₁ doubles up to this while a direction misses a condition; 0 never doubles it.
+        doubling: "repeated" doubles it within a step until the direction passes, and "once" at
+            most once a step.
     """
 
     stochastic = True
@@ -107,9 +125,10 @@ class StochasticRecipe(_Recipe):
         *,
         gamma_max: float = 10.0,
         mu_limit: float = 1e4,
+        doubling: Doubling = "repeated",
         **options: Unpack[Options],
     ) -> None:
-        super().__init__(constants, gamma_max, mu_limit, options)
+        super().__init__(constants, gamma_max, mu_limit, doubling, options)
 
     def move(self, line: Line, gamma_max: float, mu: float) -> float:
         # The built-in sets are convex: if the last point of the search is inside, all others are.

@@ -42,6 +42,8 @@ class Rule(ABC):
     stochastic: ClassVar[bool]
     mu_limit = 0.0
     """μ₁ doubles up to this while a direction misses a condition."""
+    doubles_once = False
+    """Whether it does so at most once a step."""
 
     def __init__(
         self,

@@ -22,6 +22,7 @@ class StepSizes(Protocol):
     hessian: str | list[Tensor]
     max_curvature: float
     mu_limit: float
+    doubles_once: bool
 
     def alpha(self, schedule: PowerSchedule, rows: RowConstants, spectrum: Spectrum) -> float:
         """α_k."""

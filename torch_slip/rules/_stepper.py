@@ -66,6 +66,8 @@ class RuleStepper:
         while not all(direction.conditions) and schedule.mu_1 < rule.mu_limit:
             schedule = schedule.doubled(rule.mu_limit)
             direction = RuleDirection(system, point, schedule)
+            if rule.doubles_once:
+                break
         alpha = lr * rule.alpha(schedule, flat.constants, system.spectrum)
         gamma_min, gamma_max = rule.gamma_range(schedule, flat.constants, system.spectrum, alpha)
         with rollback(problem.movable) as saved:
