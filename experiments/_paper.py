@@ -51,10 +51,10 @@ def train(
     *,
     decay: bool,
 ) -> dict[str, Any]:
-    """Take the steps, with a cosine ``decay`` of the learning rate or none, and sum them up."""
+    """Take the steps of a rule, or default ones with a cosine ``decay``, and sum them up."""
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps) if decay else None
     marks = {round(steps ** (i / _CURVE_POINTS)) for i in range(_CURVE_POINTS + 1)}
-    first, curve, violations = watch.score(), [], 0
+    first, curve, violations, travelled = watch.score(), [], 0, 0.0
     started = time.process_time()
     for step in progress(range(1, steps + 1), name, leave=False):
         optimizer.zero_grad()
@@ -62,6 +62,9 @@ def train(
         optimizer.step()
         if scheduler is not None:
             scheduler.step()
+        if not decay:
+            info = optimizer.info
+            travelled += info.gamma * info.rule.alpha
         violations += not watch.constraint() < 0
         if step in marks:
             curve.append((step, watch.score()))
@@ -75,6 +78,7 @@ def train(
         "mu": info.mu,
         "relative_stationarity": info.rule.relative_stationarity if info.rule else None,
         "failed_steps": info.rule.failed_steps if info.rule else None,
+        "sum_of_step_sizes": None if decay else travelled,
         "seconds": time.process_time() - started,
         "curve": curve,
     }
@@ -93,11 +97,12 @@ def summary(runs: Sequence[dict[str, Any]], score: str) -> str:
                 _span(run["final"] for run in own),
                 statistics.median(run["constraint"] for run in own),
                 statistics.median(run["mu"] for run in own),
+                own[0].get("sum_of_step_sizes"),
                 own[0]["relative_stationarity"] if exact else None,
                 sum(run["violations"] for run in own),
             ]
         )
-    header = ["method", "gradients", "steps", score, "final c", "final mu"]
+    header = ["method", "gradients", "steps", score, "final c", "final mu", "sum of gamma alpha"]
     return table([*header, "relative stationarity", "iterates outside"], rows)
 
 

@@ -118,9 +118,9 @@ def barrier_minimiser(mu: float, data: Data, settings: Settings) -> dict[str, fl
     """Where an exact solve of the barrier problem at ``mu`` ends, by L-BFGS."""
     model = start(data, settings)
     with torch.no_grad():  # x₁ is so near the saddle at 0 that L-BFGS would stop at once.
-        torch._foreach_mul_(
-            list(model.parameters()), (settings.bound / 10 / squared_norm(model)) ** 0.5
-        )
+        factor = (settings.bound / 10 / squared_norm(model)) ** 0.5
+        for param in model.parameters():
+            param.mul_(factor)
     steps = min(settings.steps, 150)
     lbfgs = torch.optim.LBFGS(model.parameters(), max_iter=steps, line_search_fn="strong_wolfe")
 

@@ -121,11 +121,9 @@ def test_a_start_at_a_maximum_is_left():
 
 
 def test_a_kink_is_not_taken_for_a_large_curvature():
-    def valley(x):
-        return 100 * (x[1] - x[0] ** 2).abs() + (1 - x[0]).square()
-
-    _, result = solve(valley, [-1.2, 1.0], 1.0)
-    assert not result.success or result.fun < 1e-6
+    x, result = solve(lambda x: torch.where(x > 3, x, 9 - 2 * x).sum(), [1.0], 1.0)
+    assert result.status == "stalled" and "kink" in result.message
+    assert x.item() == pytest.approx(3)
 
 
 def test_a_first_step_does_not_jump_over_a_narrow_well():
