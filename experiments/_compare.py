@@ -1,6 +1,7 @@
 """Tune, run and time SLIP beside its peers on one task."""
 
 import dataclasses
+import functools
 import itertools
 import json
 import math
@@ -28,6 +29,7 @@ from _comparison_report import Run, describe, plot, summary, tuning_table
 from _methods import METHODS
 from _task import Task
 
+FINALISTS = 3
 TIMING_BLOCK = 10  # steps in a row for one method, so that its tensors are in the cache
 
 
@@ -42,7 +44,12 @@ class Comparison:
     device: str = setting("cpu, cuda, cuda:1, ...")
     out: Path = setting("the folder for the results (default: runs/<name of the config>)")
     rates: dict[str, dict[str, float]] = setting("each method's rates")
-    grid: dict[str, dict[str, list[float]]] = setting("the rates that --tune tries")
+    grid: dict[str, dict[str, list[float]]] | None = setting(
+        "the rates that --tune tries, in every combination", default=None
+    )
+    sweep: dict[str, dict[str, list[float]]] | None = setting(
+        "without a grid, the rates that --tune tries one after another", default=None
+    )
     tolerance: float = setting(
         "how far above the bound, as a fraction of it, a tuning run may end", at_least=0
     )
@@ -53,7 +60,7 @@ class Comparison:
     def __post_init__(self) -> None:
         if self.tune and self.timing:
             raise InputError("--timing uses the config's rates. Run --tune on its own first.")
-        for name in (*self.methods, *self.rates, *self.grid):
+        for name in (*self.methods, *self.rates, *(self.grid or ()), *(self.sweep or ())):
             if name not in METHODS:
                 raise InputError(unknown_name("method", name, list(METHODS)))
         for name in self.methods:
@@ -62,20 +69,31 @@ class Comparison:
                 require(package, "peers")
 
     def candidates(self, name: str) -> list[dict[str, float]]:
-        """Every point of the method's grid under ``--tune``, and otherwise its configured rates."""
-        section, keys = "grid" if self.tune else "rates", METHODS[name].rates
-        given = getattr(self, section).get(name)
-        if not isinstance(given, dict) or given.keys() != set(keys):
+        """The method's configured rates; under ``--tune``, its grid or the start of its sweep."""
+        if axes := self.axes(name):
+            return [{key: values[0] for key, values in axes.items()}]
+        axes = self._table("grid" if self.tune else "rates", name)
+        return [dict(zip(axes, point)) for point in itertools.product(*axes.values())]
+
+    def axes(self, name: str) -> dict[str, list[float]]:
+        """The values that ``--tune`` tries for each rate in turn, if the method has no grid."""
+        sweeps = self.tune and name in (self.sweep or ()) and name not in (self.grid or ())
+        return self._table("sweep", name) if sweeps else {}
+
+    def _table(self, section: str, name: str) -> dict[str, list[float]]:
+        given, keys = (getattr(self, section) or {}).get(name), METHODS[name].rates
+        optional = {"tighten"} if "dual_lr" in keys else set()
+        if not isinstance(given, dict) or given.keys() - optional != set(keys):
             raise InputError(
                 f"{section}.{name} must be a table of {', '.join(keys)}; found {given!r}. "
                 f"Correct the config, or leave {name} out of --methods."
             )
-        axes = [given[key] if self.tune else [given[key]] for key in keys]
-        for key, axis in zip(keys, axes):
-            if not (isinstance(axis, list) and axis and all(map(_is_rate, axis))):
-                wanted = "a list of positive numbers" if self.tune else "a positive number"
+        axes = {key: [given[key]] if section == "rates" else given[key] for key in given}
+        for key, axis in axes.items():
+            if not (isinstance(axis, list) and axis and all(_is_rate(key, x) for x in axis)):
+                wanted = "a positive number" if section == "rates" else "a list of positive numbers"
                 raise InputError(f"{section}.{name}.{key} must be {wanted}; found {given[key]!r}.")
-        return [dict(zip(keys, point)) for point in itertools.product(*axes)]
+        return {key: axes[key] for key in (*keys, *optional) if key in axes}
 
     def of_the_task(self) -> dict[str, str]:
         """The settings that decide a run, besides its method, rates and seed."""
@@ -85,8 +103,8 @@ class Comparison:
         return {key: str(value) for key, value in vars(self).items() if key not in shared}
 
 
-def _is_rate(value: Any) -> bool:
-    return type(value) in (int, float) and 0 < value < math.inf
+def _is_rate(key: str, value: Any) -> bool:
+    return type(value) in (int, float) and (0 < value < math.inf or (key, value) == ("tighten", 0))
 
 
 @contextmanager
@@ -111,13 +129,17 @@ def compare(make_task: Callable[[int], Task], settings: Comparison) -> None:
     trials, runs = {}, {}
     for name in dict.fromkeys(settings.methods):
         first, *others = dict.fromkeys(settings.seeds)
-        trials[name] = [
-            _kept_or_new(make_task, settings, name, rates, first)
-            for rates in settings.candidates(name)
-        ]
-        chosen = best(trials[name], settings.tolerance if METHODS[name].constrained else math.inf)
-        runs[name] = [chosen]
-        runs[name] += [_kept_or_new(make_task, settings, name, chosen.rates, s) for s in others]
+        tolerance = settings.tolerance if METHODS[name].constrained else math.inf
+        run = functools.partial(_kept_or_new, make_task, settings, name, seed=first)
+        trials[name] = tried = [run(rates) for rates in settings.candidates(name)]
+        for key, values in settings.axes(name).items():
+            points = [best(tried, tolerance).rates | {key: value} for value in values]
+            tried += [run(rates) for rates in points if rates not in [t.rates for t in tried]]
+        # After a sweep, rates that end outside on another seed give way to the next best.
+        for chosen in ranked(tried, tolerance)[: FINALISTS if settings.axes(name) else 1]:
+            runs[name] = [chosen, *(run(chosen.rates, seed=seed) for seed in others)]
+            if not any(_excess(one, tolerance) for one in runs[name]):
+                break
 
     report = summary(runs, example.quantity)
     if settings.tune:
@@ -132,25 +154,33 @@ def compare(make_task: Callable[[int], Task], settings: Comparison) -> None:
 def best(trials: list[Run], tolerance: float) -> Run:
     """The least training loss among the runs that end within the tolerance, else the nearest."""
 
-    def rank(run: Run) -> tuple[float, float]:
-        loss = run.scores["training loss"]
-        if not math.isfinite(loss + run.final):
-            return math.inf, math.inf
-        return max(run.final - run.bound * (1 + tolerance), 0), loss
+    return ranked(trials, tolerance)[0]
 
-    return min(trials, key=rank)
+
+def ranked(trials: list[Run], tolerance: float) -> list[Run]:
+    return sorted(trials, key=lambda run: (_excess(run, tolerance), run.scores["training loss"]))
+
+
+def _excess(run: Run, tolerance: float) -> float:
+    if not math.isfinite(run.scores["training loss"] + run.final):
+        return math.inf
+    return max(run.final - run.bound * (1 + tolerance), 0)
 
 
 def train(task: Task, name: str, rates: dict[str, float], seed: int, steps: int) -> Run:
     step = METHODS[name].start(task, rates, steps)
     losses, values, seconds = [], [], 0.0
-    for _ in progress(range(steps), f"{name}, {describe(rates)}, seed {seed}", leave=False):
+    judged = range(steps, int(task.grace * steps), -task.judge_every)[::-1]
+    for k in progress(range(1, steps + 1), f"{name}, {describe(rates)}, seed {seed}", leave=False):
         started = time.perf_counter()
         losses.append(step().item())
         seconds += time.perf_counter() - started
-        values.append(task.measure())
+        if k in judged:
+            values.append(task.measure())
     final, scores = task.final_measure(), task.scores()
-    return Run(name, rates, seed, task.bound, final, scores, seconds, losses, values)
+    return Run(
+        name, rates, seed, task.bound, final, scores, seconds, losses, values, task.judge_every
+    )
 
 
 def _kept_or_new(

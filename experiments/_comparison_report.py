@@ -20,7 +20,8 @@ class Run:
     scores: dict[str, float]
     seconds: float
     losses: list[float]  # of each minibatch
-    values: list[float]  # the bounded quantity after each step
+    values: list[float]  # the bounded quantity after each step that was judged
+    judged_every: int = 1  # counted back from the last step
 
     @property
     def infeasible(self) -> int:
@@ -86,21 +87,23 @@ def plot(runs: list[Run], quantity: str, path: Path) -> None:
     """Loss, the bounded quantity and the count of infeasible iterates, step by step."""
     runs = [run for run in runs if METHODS[run.method].constrained] or runs
     figure, (loss, value, count) = pyplot().subplots(1, 3, figsize=(11, 3.4), sharex=True)
-    bound, steps = runs[0].bound, torch.arange(1.0, len(runs[0].values) + 1)
+    bound, steps = runs[0].bound, torch.arange(1.0, len(runs[0].losses) + 1)
+    judged = steps.flip(0)[:: runs[0].judged_every][: len(runs[0].values)].flip(0)
     window = max(1, len(steps) // 40)
     for position, run in enumerate(runs):
         style = {"color": METHODS[run.method].colour, "zorder": 2 + len(runs) - position}
         values = torch.tensor(run.values, dtype=torch.float64)
         means = [x.unfold(0, window, window).mean(1) for x in (steps, torch.tensor(run.losses))]
         loss.plot(*means, label=METHODS[run.method].label, **style)
-        value.plot(steps, values, linewidth=0.7, **style)
-        count.plot(steps, (~(values < bound)).cumsum(0), **style)
+        value.plot(judged, values, linewidth=0.7, **style)
+        count.plot(judged, (~(values < bound)).cumsum(0), **style)
     loss.set(title="minibatch loss" + f", mean of {window} steps" * (window > 1))
     low, high = value.get_ylim()
     top = max(min(high, 2 * bound), 1.02 * bound)
     value.axhspan(bound, top, color="#d55e00", alpha=0.08, linewidth=0)
     value.set(title=f"{quantity} (shaded: infeasible)", ylim=(max(low, 0), top))
-    count.set_title("infeasible iterates so far")
+    every = runs[0].judged_every
+    count.set_title("infeasible iterates so far" + f", of every {every}th" * (every > 1))
     for axis in (loss, value, count):
         axis.set_xlabel("step")
     figure.legend(loc="outside upper center", ncols=len(runs))

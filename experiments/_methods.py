@@ -1,6 +1,7 @@
 """SLIP and its peers, each as a function that takes one training step.
 
 All of them move the weights with Adam's update, at a rate that decays to 0 along a cosine.
+A method with multipliers also takes ``tighten``: it then aims that far inside the bound.
 """
 
 from collections.abc import Callable
@@ -87,8 +88,13 @@ def _geotorch_orthogonal(task: Task, lr: float) -> tuple[Optimizer, Step]:
     return _unconstrained(task, lr)
 
 
-def _cooper(task: Task, lr: float, dual_lr: float) -> tuple[Optimizer, Step]:
-    """The Lagrangian, with a step of dual ascent before each primal step."""
+def _cooper(
+    task: Task, lr: float, dual_lr: float, gain: float | None = None, tighten: float = 0
+) -> tuple[Optimizer, Step]:
+    """The Lagrangian, with a dual step before each primal step.
+
+    The dual step is gradient ascent, or with a proportional ``gain``, the controller νPI.
+    """
     cooper = require("cooper", "peers")
     violations = task.violations()
 
@@ -105,12 +111,16 @@ def _cooper(task: Task, lr: float, dual_lr: float) -> tuple[Optimizer, Step]:
 
         def compute_cmp_state(self) -> Any:
             loss = task.next_loss()
-            state = cooper.ConstraintState(violation=task.violations())
+            state = cooper.ConstraintState(violation=task.violations() + tighten)
             return cooper.CMPState(loss=loss, observed_constraints={self.bound: state})
 
     problem = Problem()
     primal = Adam(task.model.parameters(), lr=lr)
-    dual = torch.optim.SGD(problem.dual_parameters(), lr=dual_lr, maximize=True)
+    dual: Optimizer = torch.optim.SGD(problem.dual_parameters(), lr=dual_lr, maximize=True)
+    if gain is not None:
+        dual = cooper.optim.nuPI(
+            problem.dual_parameters(), lr=1, Kp=gain, Ki=dual_lr, ema_nu=0.9, maximize=True
+        )
     optimizer = cooper.optim.AlternatingDualPrimalOptimizer(
         cmp=problem, primal_optimizers=primal, dual_optimizers=dual
     )
@@ -118,19 +128,45 @@ def _cooper(task: Task, lr: float, dual_lr: float) -> tuple[Optimizer, Step]:
 
 
 def _humancompatible(
-    task: Task, lr: float, dual_lr: float, penalty: float
+    task: Task, lr: float, dual_lr: float, penalty: float, tighten: float = 0
 ) -> tuple[Optimizer, Step]:
     """The augmented Lagrangian, in the library's default (Hestenes-Powell-Rockafellar) form."""
     library = require("humancompatible.train.dual_optim", "peers")
     violations = task.violations()
-    primal = Adam(task.model.parameters(), lr=lr)
     dual = library.ALM(
         m=len(violations), lr=dual_lr, penalty=penalty, is_ineq=True, device=violations.device
     )
+    return _with_dual(task, lr, dual, tighten)
+
+
+def _barrier(
+    task: Task, lr: float, dual_lr: float, penalty: float, tighten: float = 0
+) -> tuple[Optimizer, Step]:
+    """The same library's penalty-barrier method, whose dual rate falls every 100 steps.
+
+    Its multipliers change by factors, so they get a floor from which they can rise in time.
+    """
+    library = require("humancompatible.train.dual_optim", "peers")
+    violations = task.violations()
+    dual = library.PBM(
+        m=len(violations),
+        gamma=1 - dual_lr,
+        penalty_update="const",
+        penalty_range=(penalty, penalty),
+        init_duals=0.1,
+        dual_range=(1e-2, 100.0),
+        epoch_length=100,
+        device=violations.device,
+    )
+    return _with_dual(task, lr, dual, tighten)
+
+
+def _with_dual(task: Task, lr: float, dual: Any, tighten: float) -> tuple[Optimizer, Step]:
+    primal = Adam(task.model.parameters(), lr=lr)
 
     def step() -> Tensor:
         loss = task.next_loss()
-        _descend(primal, dual.forward_update(loss, task.violations()))
+        _descend(primal, dual.forward_update(loss, task.violations() + tighten))
         return loss
 
     return primal, step
@@ -159,10 +195,18 @@ class Method(NamedTuple):
 METHODS = {
     "slip": Method("SLIPAdam", "#0072b2", _slip),
     "cooper": Method("Cooper", "#e69f00", _cooper, ("lr", "dual_lr"), "cooper"),
+    "nupi": Method("Cooper, νPI", "#d55e00", _cooper, ("lr", "dual_lr", "gain"), "cooper"),
     "humancompatible": Method(
         "humancompatible-train",
         "#009e73",
         _humancompatible,
+        ("lr", "dual_lr", "penalty"),
+        "humancompatible.train",
+    ),
+    "barrier": Method(
+        "humancompatible-train, barrier",
+        "#56b4e9",
+        _barrier,
         ("lr", "dual_lr", "penalty"),
         "humancompatible.train",
     ),

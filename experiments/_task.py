@@ -1,7 +1,7 @@
 """What an application gives to the comparison of methods."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import Any
 
 from _classify import Data, loss_and_accuracy, minibatches
 from torch import Tensor, nn
@@ -17,7 +17,11 @@ PROJECTION_RADIUS = 1 - 1e-5
 class Task(ABC):
     """A classifier in training, with a quantity that has to stay below ``bound``."""
 
-    quantity: ClassVar[str]
+    quantity: str
+    judge_every = 1
+    """The steps between two calls of ``measure``."""
+    grace = 0.0
+    """The share of a run, at its start, that is not judged."""
 
     def __init__(
         self, model: nn.Module, data: tuple[Data, Data], bound: float, batch_size: int, seed: int

@@ -14,6 +14,7 @@ from ._shards import local
 from ._vector import WIDE
 from .constraints._callable import Negative, require_plain_callable
 from .constraints._dykstra import require_joinable
+from .constraints._expected import Average
 from .constraints._forces import force_names
 from .constraints._function import Function
 from .constraints._protocol import Block, Constraint, Scope
@@ -73,6 +74,17 @@ def label_of(index: int, constraint: AnyConstraint) -> str:
     return f"constraint {index} ({name})"
 
 
+def require_exact(constraints: Sequence[AnyConstraint], user: str) -> None:
+    """Refuse a constraint that can only be estimated, since ``user`` needs exact values."""
+    for index, constraint in enumerate(constraints):
+        if getattr(constraint, "is_statistical", False):
+            raise ConstraintError(
+                f"{user} cannot take {label_of(index, constraint)}: it needs exact values, and "
+                "Expected is estimated from minibatches. Use SLIPAdam, or SLIP without rule=, or "
+                "bound the mean over fixed rows with Between."
+            )
+
+
 class Problem:
     """The ``blocks`` of ``constraints`` on ``params``. Its methods expect gradients to be off.
 
@@ -101,7 +113,9 @@ class Problem:
         for index, (bound, constraint) in enumerate(zip(self._sets, constraints)):
             scope.require_constant(bound.limits(), label := label_of(index, constraint))
             self.groups.append(bound.bind(label, scope))
-        self.blocks = [block for group in self.groups for block in group]
+        self.blocks = [block for group in self.groups for block in group if not block.statistical]
+        self.averages = [b for group in self.groups for b in group if isinstance(b, Average)]
+        """The statistical blocks, which only the default step looks at."""
         self.functions = [block for block in self.blocks if isinstance(block, Function)]
         self.forces: dict[Tensor, list[str]] = {}
         """The names of the tensors that projected sets keep in each parameter's state."""

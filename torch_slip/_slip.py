@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from ._optimizer import Constrained
-from ._problem import Constraints, Problem
+from ._problem import Constraints, Problem, require_exact
 from ._shards import is_distributed
 from ._step import SGD, AdamW, require_finite_gradients
 from ._stepper import Stepper
@@ -113,6 +113,7 @@ class SLIP(Constrained):
 
     def _advance(self, problem: Problem, restore: Callable[[], None]) -> None:
         if self._rule is not None:
+            require_exact(problem.constraints, "A rule of the paper")
             if any(map(is_distributed, problem.params)):
                 raise ConstraintError("The paper's rules do not run under FSDP. Leave out rule=.")
             require_finite_gradients(self.param_groups, problem.ranks)

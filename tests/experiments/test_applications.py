@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import _adult
+import confidence
 import fairness
 import mushrooms_ball
 import pytest
@@ -57,6 +58,16 @@ class TestComparison:
         assert "lr 1e-06" in (tmp_path / "table.md").read_text(encoding="utf-8")
         assert (tmp_path / "training.png").read_bytes().startswith(b"\x89PNG")
 
+    def test_a_sweep_tries_one_rate_after_another(self, tmp_path):
+        pytest.importorskip("cooper")
+        flags = [*SMALL_BALL, "--steps=10", "--tune", "--methods", "nupi"]
+        config = "sweep.nupi = {lr = [1e-6, 0.01], dual_lr = [0.1], gain = [1], tighten = [0, 0.1]}"
+        run(mushrooms_ball, tmp_path, *flags, config=f"tolerance = 99\n{config}")
+        assert sorted(path.stem for path in (tmp_path / "runs").iterdir()) == [
+            f"nupi_{lr}_0.1_1.0_{tighten}_seed0"
+            for lr, tighten in [(0.01, 0.0), (0.01, 0.1), (1e-6, 0.0)]
+        ]
+
     def test_a_low_loss_far_outside_does_not_win(self):
         def ended(final, loss):
             return Run("cooper", {}, 0, 10, final, {"training loss": loss}, 0, [loss], [final])
@@ -73,14 +84,15 @@ class TestComparison:
             ("slip", {}, "torch"),
             ("projection", {}, "torch"),
             ("cooper", {"dual_lr": 0.01}, "cooper"),
+            ("nupi", {"dual_lr": 0.01, "gain": 0.01}, "cooper"),
+            ("barrier", {"dual_lr": 0.1, "penalty": 1}, "humancompatible.train"),
             ("humancompatible", {"dual_lr": 0.01, "penalty": 0.1}, "humancompatible.train"),
         ],
     )
     def test_each_method_holds_a_bound_that_adam_leaves(self, name, rates, package):
         pytest.importorskip(package)
-        settings = read_settings(
-            mushrooms_ball.Settings, "mushrooms_ball", "", [*SMALL_BALL, "--methods", name]
-        )
+        flags = [*SMALL_BALL, "--methods", "slip"]
+        settings = read_settings(mushrooms_ball.Settings, "mushrooms_ball", "", flags)
         data, norms = mushrooms_ball.load_data(None), []
         for method, more in [(name, rates), ("unconstrained", {})]:
             task = mushrooms_ball.Ball(data, settings, seed=0)
@@ -185,10 +197,46 @@ class TestFairness:
         assert outcome["infeasible"] == 0
         assert outcome["final"] == abs(outcome["scores"]["gap, all training rows"])
 
+    @pytest.mark.parametrize(
+        ("limit", "bound"), [("parity", 0.2), ("decisions", 0.3), ("positives", 0.01)]
+    )
+    def test_by_default_an_average_over_all_rows_is_bounded(self, census, limit, bound):
+        flags = ["--methods=slip", f"--limit={limit}", f"--bound={bound}", "--batch-size=100"]
+        settings = read_settings(fairness.Settings, "fairness", "", flags)
+        adult = _adult.load_adult(census, CPU)
+        task = fairness.make_task(adult, settings, seed=0)
+        record = train(task, "slip", {"lr": 0.01}, seed=0, steps=60)
+        high = task.model(adult.train.features).detach().double().softmax(dim=1)[:, 1]
+        score, male = (high > 0.5).double() if limit == "decisions" else high, adult.train_male
+        value = (score[male].mean() - score[~male].mean()).abs()
+        if limit == "positives":
+            value = -high[adult.train.labels == 1].log().mean()
+        assert value < bound and record.final == pytest.approx(value.item(), abs=1e-6)
+        assert len(record.values) == 6
+
+    def test_a_config_for_fixed_rows_needs_no_newer_setting(self, census, tmp_path):
+        config = "reference_rows = 100\nfresh_rows = false\nrates.slip.lr = 0.03"
+        flags = ["--data", census, "--methods=slip", "--seeds=0", "--steps=10"]
+        (outcome,) = run(fairness, tmp_path, *flags, config=config)["runs"]["slip"]
+        assert outcome["infeasible"] == 0 and "gap, all training rows" in outcome["scores"]
+
     def test_there_is_no_projection(self, census, tmp_path):
         flags = ["--data", census, "--methods", "projection"]
         with pytest.raises(InputError, match="no projection"):
             run(fairness, tmp_path, *flags, config="rates.projection.lr = 1")
+
+
+def test_the_confidence_in_each_digit_is_bounded():
+    pytest.importorskip("sklearn")
+    settings = read_settings(
+        confidence.Settings, "confidence", "", ["--methods=slip", "--hidden=16"]
+    )
+    task = confidence.make_task(confidence.load_digits(CPU), settings, seed=0)
+    record = train(task, "slip", {"lr": 0.05}, seed=0, steps=80)
+    features, labels = task.train
+    chances = task.model(features).detach().softmax(dim=1)
+    means = [chances[labels == digit, digit].mean().item() for digit in range(10)]
+    assert min(means) > 0.53 and max(means) < 0.6 and record.final == pytest.approx(max(means))
 
 
 class TestVision:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._expected import sampled_start
 from .._modes import plainly
 from .._problem import (
     AnyConstraint,
@@ -20,7 +21,7 @@ from .._ranks import Ranks
 from .._rollback import rollback
 from .._shards import local, shards_of
 from .._vector import WIDE
-from ..constraints._protocol import Block
+from ..constraints._protocol import Block, Scope
 from ..errors import ConstraintError, InfeasibleError
 from ._descent import descend
 from ._phase_one import phase_one
@@ -67,7 +68,11 @@ def find_feasible(
     def run() -> float:
         movable = [tensor for tensor in tensors if tensor.requires_grad]
         with rollback(movable) as saved:
-            restore(bind_within_bounds(tensors, checked, ranks), method)
+            sampled_start(
+                checked,
+                Scope(tensors, movable, ranks),
+                lambda exact: restore(bind_within_bounds(tensors, exact, ranks), method),
+            )
             return _distance(movable, saved)
 
     return plainly(run)

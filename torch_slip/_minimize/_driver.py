@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._feasibility import bind_within_bounds, restore
 from .._modes import plainly
-from .._problem import Constraints, constraint_list, parameter_list
+from .._problem import Constraints, constraint_list, parameter_list, require_exact
 from .._rollback import rollback
 from .._shards import is_distributed
 from ._lifting import lifted
@@ -57,6 +57,7 @@ def minimize(
     """
     _check_objective(objective)
     tensors, listed = parameter_list(params), constraint_list(constraints)
+    require_exact(listed, "minimize")
     if isinstance(max_steps, bool) or not isinstance(max_steps, Integral) or max_steps < 0:
         raise ValueError(f"max_steps must be an integer of at least 0, not {max_steps!r}.")
     movable = [p for p in tensors if p.requires_grad]

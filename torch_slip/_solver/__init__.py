@@ -5,7 +5,7 @@ from ._fusion import fusable, fusing
 from ._intervals import Intersection, margins_of
 from ._lockstep import Measure, Reading, lockstep
 from ._margin import Margin
-from ._protocol import Force, Memory, Outcome, Solver, Start, Step, Trial, recall, stay
+from ._protocol import Force, Memory, Outcome, Solver, Start, Step, Trial, recall, stay, still_hold
 from ._tiles import Group, Slot, Tile, flat_tiles, rate, row_tiles, whole_tile
 
 __all__ = [
@@ -34,5 +34,6 @@ __all__ = [
     "recall",
     "row_tiles",
     "stay",
+    "still_hold",
     "whole_tile",
 ]

@@ -122,6 +122,12 @@ def stay(blocks: Sequence[Any]) -> Trial:
     return Outcome(max((math.inf if math.isnan(c) else c for c in peaks), default=-math.inf))
 
 
+def still_hold(blocks: Sequence[Any]) -> Trial:
+    """Check callables again, since other solvers have written after their own check."""
+    failed = yield lambda: [(~block.holds()).to(WIDE).view(1) for block in blocks]
+    return Outcome(math.inf if any(failed) else -math.inf)
+
+
 def recall(known: Mapping[str, Any], name: str, size: int, device: torch.device) -> Tensor:
     """``size`` float64 numbers from the memory of a block, or zeros if it has no such entry."""
     rows = known.get(name)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._callables import Corrector, OneRow
+from .._expected import Tracker
 from .._problem import Problem, components
 from .._solver import Group, Slot, Solver, Start, Step, stay
 from .._vector import WIDE, ceiling
@@ -38,11 +39,14 @@ class Plan:
         moving, idle = [], []
         for blocks in components(problem.blocks):
             has_rows = any(block.intervals or block.size for block in blocks)
-            if has_rows and any(p.grad is not None for block in blocks for p in block.params):
+            if has_rows and any(self._is_pushed(p) for block in blocks for p in block.params):
                 moving.append(blocks)
             else:
                 idle += blocks
         self.solvers = [self._solver(blocks) for blocks in self._batched(moving)]
+        if problem.averages and (pushed := list(filter(self._is_pushed, problem.movable))):
+            slots = [self.slots[p] for p in pushed]
+            self.solvers = [Tracker(problem.averages, slots, self.solvers, base.state)]
         self.tiles = [tile for solver in self.solvers for tile in solver.tiles]
         self.rows = sum(solver.rows for solver in self.solvers)
         if idle:
@@ -59,8 +63,13 @@ class Plan:
         ).T
         """The most that each gradient's norm may be, and by how much it may exceed its level."""
         self.zero = torch.zeros(1, dtype=torch.float32, device=problem.ranks.device)
-        self._read = list({p for block in problem.blocks for p in block.params})
+        self._read = list(
+            {p for block in (*problem.blocks, *problem.averages) for p in block.params}
+        )
         self._premises = self._supports(), self._without_gradient()
+
+    def _is_pushed(self, param: Tensor) -> bool:
+        return param.grad is not None or any(param in a.reached for a in self.problem.averages)
 
     def _supports(self) -> list[list[Tensor]]:
         return [block.params for block in self.problem.functions]

@@ -10,10 +10,9 @@ import torch
 from torch import Tensor
 
 from .._ranks import Ranks
-from .._solver import Outcome, Reading, Step, Trial, lockstep, stay
+from .._solver import Outcome, Reading, Step, Trial, lockstep, stay, still_hold
 from .._torch import is_distributed
 from .._vector import WIDE
-from ..constraints._protocol import Block
 from ..errors import ConstraintError
 from ._base import Base, Gradients
 from ._plan import Plan
@@ -101,14 +100,8 @@ def _settle(plan: Plan, trials: list[Trial], riders: list[Reading[None]]) -> Tri
     outcomes = [outcome for outcome in results if outcome]
     solvers = [plan.solvers[place] for place in early if place < len(trials)]
     if unsure := [block for solver in solvers for block in solver.blocks if block.opaque]:
-        outcomes.append((yield from _still_hold(unsure)))
+        outcomes.append((yield from still_hold(unsure)))
     return Outcome.of_all(outcomes)
-
-
-def _still_hold(blocks: list[Block]) -> Trial:
-    """Check callables again, since other solvers have written after their own check."""
-    failed = yield lambda: [(~block.holds()).to(WIDE).view(1) for block in blocks]
-    return Outcome(math.inf if any(failed) else -math.inf)
 
 
 def _refusal(plan: Plan, ranks: Ranks) -> Outcome:

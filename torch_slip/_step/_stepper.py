@@ -10,6 +10,7 @@ from typing import Any
 
 from torch import Tensor
 
+from .._expected import estimates
 from .._info import Info
 from .._modes import plainly
 from .._problem import Problem
@@ -141,11 +142,21 @@ def _diagnosis(problem: Problem) -> ConstraintError:
 
 
 def _info(problem: Problem, step: int, mu: float, outcome: Outcome, known: Memory) -> Info:
-    shaped = {block: block.remembered_multipliers(known.get(block, {})) for block in problem.blocks}
+    shaped = {
+        block: block.remembered_multipliers(known.get(block, {}))
+        for group in problem.groups
+        for block in group
+    }
     for report in outcome.multipliers:
         shaped |= report()
     theta = min(-outcome.peak, outcome.theta)
     multipliers = problem.multipliers({b: z for b, z in shaped.items() if z is not None})
     return Info(
-        step, mu, theta if theta < math.inf else 0.0, outcome.gamma, outcome.peak, multipliers
+        step,
+        mu,
+        theta if theta < math.inf else 0.0,
+        outcome.gamma,
+        outcome.peak,
+        multipliers,
+        expected=estimates(problem, known),
     )

@@ -47,8 +47,9 @@ def read_settings(
     """Fill the dataclass from ``<configs>/<name>.toml``, then ``--config``, then the other flags.
 
     A field is a bool, int, float, str, Path or Literal, a ``tuple[X, ...]`` of those, or
-    ``X | None``. A ``dict`` field is a TOML table and has no flag. A field named ``out`` defaults
-    to ``runs/<name of the config>``. ``__post_init__`` may raise InputError for further checks.
+    ``X | None``. A ``dict`` field is a TOML table, replaced key by key, and has no flag. A field
+    named ``out`` defaults to ``runs/<name of the config>``. ``__post_init__`` may raise InputError
+    for further checks.
     """
     fields = {field.name: field for field in dataclasses.fields(schema)}  # type: ignore[arg-type]
     kinds = {key: _without_none(kind) for key, kind in typing.get_type_hints(schema).items()}
@@ -84,7 +85,10 @@ def read_settings(
     flags = vars(parser.parse_args(argv))
 
     config = _located(flags.pop("config", base), configs)
-    values |= checked(_read_toml(config, configs), config) | checked(flags, None)
+    for key, value in checked(_read_toml(config, configs), config).items():
+        is_table = isinstance(value, dict) and isinstance(values.get(key), dict)
+        values[key] = values[key] | value if is_table else value
+    values |= checked(flags, None)
     if "out" in fields and values.get("out") is None:
         values["out"] = Path("runs") / config.stem
     if missing := [key for key in fields if key not in values]:

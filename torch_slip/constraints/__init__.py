@@ -5,6 +5,7 @@ from ._callable import Between, Equal
 from ._cone import SecondOrderCone
 from ._eigenvalues import Eigenvalues
 from ._eval_mode import eval_mode
+from ._expected import Expected
 from ._l1_ball import L1Ball
 from ._linear import LinearEquality, LinearInequality
 from ._norms import L2Ball, MaxNorm
@@ -21,6 +22,7 @@ __all__ = [
     "Eigenvalues",
     "Equal",
     "L1Ball",
+    "Expected",
     "L2Ball",
     "LinearEquality",
     "LinearInequality",

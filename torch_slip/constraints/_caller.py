@@ -64,22 +64,28 @@ class Caller:
 
     def twice(self) -> tuple[Tensor, Tensor]:
         """Two outputs of this rank, from calls that may run no module that is random or learns."""
+        first, second = self.watched(), self.own().detach()
+        if self.shape is None and self._scope.ranks.differ(first.numel()):
+            raise ConstraintError(f"{self.label} must return the same shape on every rank.")
+        self.shape = first.shape
+        return first, second
+
+    def watched(self, allow_dropout: bool = False) -> Tensor:
+        """One such output. The modes of the modules that ran are noted for the backward pass."""
         resting: dict[nn.Module, bool] = {}
 
         def note(module: nn.Module) -> None:
             if is_switched_off(module):
                 resting[module] = module.training
 
-        with refusing_stateful_modules(self.label), watching_modules(note):
-            first, second = self.own().detach().clone(), self.own().detach()
-        if self.shape is None and self._scope.ranks.differ(first.numel()):
-            raise ConstraintError(f"{self.label} must return the same shape on every rank.")
-        self.shape, self._switched_off = first.shape, list(resting)
+        with refusing_stateful_modules(self.label, allow_dropout), watching_modules(note):
+            output = self.own().detach().clone()
+        self._switched_off = list(resting)
         recurrent = (
             m for m, training in resting.items() if isinstance(m, nn.RNNBase) and not training
         )
         self._avoids_cudnn = any(p.is_cuda for module in recurrent for p in module.parameters())
-        return first, second
+        return output
 
     def backward_modes(self) -> AbstractContextManager[None]:
         """The modes of the forward pass, which activation checkpointing runs again."""

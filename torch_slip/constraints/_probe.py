@@ -85,10 +85,14 @@ def watching_modules(notify: Callable[[nn.Module], None]) -> Iterator[None]:
             filters.remove(silence)
 
 
-def refusing_stateful_modules(label: str) -> AbstractContextManager[None]:
+def refusing_stateful_modules(
+    label: str, allow_dropout: bool = False
+) -> AbstractContextManager[None]:
     """Raise before constraint ``label`` runs a module that is random, learns or is sharded."""
 
     def check(module: nn.Module) -> None:
+        if allow_dropout and isinstance(module, DropoutLayer):
+            return
         if reason := _objection(module):
             raise ConstraintError(f"{label} runs {type(module).__name__} {reason}")
 

@@ -177,6 +177,8 @@ class Block(ABC):
     equality = False
     opaque = False
     """Whether the rows come from the user's code, so that nothing is known of their shape."""
+    statistical = False
+    """Whether the rows are means over batches, which can be estimated but never checked."""
     separable = False
     """Whether no element is read by two rows."""
     curvature: float | None = None
@@ -309,6 +311,8 @@ class Block(ABC):
 class Constraint(ABC):
     """A set that the parameters must stay in."""
 
+    is_statistical = False
+    """Whether its blocks are ``statistical``."""
     is_domain = False
     """Whether callables may be undefined outside it, so that a start enters it first."""
     projected = False

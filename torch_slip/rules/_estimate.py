@@ -11,7 +11,7 @@ from torch import Tensor
 from .._linalg._flat_jacobian import FlatJacobian
 from .._linalg._flat_problem import FlatProblem
 from .._modes import plainly
-from .._problem import Constraints, Problem, constraint_list, parameter_list
+from .._problem import Constraints, Problem, constraint_list, parameter_list, require_exact
 from .._rollback import rollback
 from .._shards import is_distributed
 from .._vector import WIDE
@@ -58,6 +58,7 @@ def estimate_constants(
         raise ValueError(f"samples must be a whole number, at least 1, but is {samples!r}.")
     require_number(spread, "spread", 0, strict=True)
     tensors, listed = parameter_list(params), constraint_list(constraints)
+    require_exact(listed, "estimate_constants")
     if any(map(is_distributed, tensors)) or not any(p.requires_grad for p in tensors):
         raise ValueError(
             "estimate_constants needs unsharded parameters, at least one of which requires a "

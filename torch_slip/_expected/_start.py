@@ -1,0 +1,197 @@
+"""``find_feasible`` under ``Expected``: Gauss-Newton steps, each on a new sample of batches."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sized
+
+import torch
+from torch import Tensor
+
+from .._problem import AnyConstraint, label_of
+from .._rollback import rollback
+from .._torch import foreach_copy_
+from .._vector import WIDE
+from ..constraints import Between
+from ..constraints._draws import Draws
+from ..constraints._expected import Average, Expected
+from ..constraints._feed import Feed
+from ..constraints._protocol import Scope
+from ..errors import ConstraintError, InfeasibleError
+from ._intervals import student_quantile
+from ._survey import pooled
+
+_FEWEST, _MOST = 16, 1024
+"""The batches in a sample."""
+
+_ROUNDS = 60
+_SHARES = [0.3**power for power in range(8)]
+_REFUSALS = 5
+"""How often the linear models may conflict with the other constraints."""
+
+
+def sampled_start(
+    constraints: list[AnyConstraint], scope: Scope, enter: Callable[[list[AnyConstraint]], object]
+) -> None:
+    """Move inside ``constraints``. ``enter`` does that for a list that holds no ``Expected``."""
+    sources = {}
+    for index, constraint in enumerate(constraints):
+        if isinstance(constraint, Expected):
+            if constraint.feed is None:
+                raise ConstraintError(
+                    f"find_feasible has no data for {label_of(index, constraint)}. Give it "
+                    "batches=, or leave it out here: the optimizer trains its way inside."
+                )
+            sources[index] = constraint, Feed(constraint.feed.batches)
+    enter([c for index, c in enumerate(constraints) if index not in sources])
+
+    size, refusals = _FEWEST, 0
+
+    def attempt(exact: list[AnyConstraint]) -> bool:
+        nonlocal refusals
+        try:
+            if refusals < _REFUSALS:
+                enter(exact)
+                return True
+        except InfeasibleError:
+            refusals += 1
+        return False
+
+    for _ in range(_ROUNDS if sources else 0):
+        samples = {
+            index: _Sample(constraint, label_of(index, constraint), scope, feed, size)
+            for index, (constraint, feed) in sources.items()
+        }
+        outside = [sample for sample in samples.values() if not sample.holds()]
+        if not outside:
+            return
+        moved = _step(constraints, samples, scope, attempt)
+        if not moved and (size == _MOST or all(s.is_whole or s.is_far() for s in outside)):
+            break
+        if not (moved and any(sample.is_far() for sample in outside)):
+            size = min(2 * size, _MOST)
+    if sources:
+        raise InfeasibleError(
+            f"No feasible point was found: the search ended with {outside[0].describe()}. Loosen a "
+            "bound, or use larger batches if the bounds are only a few standard errors apart. The "
+            "parameters are as they were."
+        )
+
+
+def _step(
+    constraints: list[AnyConstraint],
+    samples: dict[int, _Sample],
+    scope: Scope,
+    attempt: Callable[[list[AnyConstraint]], bool],
+) -> bool:
+    """Go as much of the way to the aims as brings the samples' means nearer to them, if any."""
+    before = sum(sample.distance(sample.mean) for sample in samples.values())
+    if not before:
+        return False
+    models = {index: sample.linear_model() for index, sample in samples.items()}
+    with rollback(scope.movable) as start:
+        for share in _SHARES:
+            rows = {index: samples[index].band(model, share) for index, model in models.items()}
+            if attempt([rows.get(index, c) for index, c in enumerate(constraints)]):
+                after = sum(s.distance(s.values().nanmean(0)) for s in samples.values())
+                if after < (1 - share / 10) * before:
+                    return True
+            foreach_copy_([param.detach() for param in scope.movable], start)
+    return False
+
+
+class _Sample:
+    """The next ``size`` batches of a constraint, or all if there are no more than that."""
+
+    def __init__(self, given: Expected, label: str, scope: Scope, feed: Feed, size: int) -> None:
+        ranks, batches = scope.ranks, []
+        available = len(feed.batches) if isinstance(feed.batches, Sized) else math.inf
+        self.is_whole = not ranks.differ(available) and available <= size
+        for _ in range(max(int(min(available, size)), 1) if self.is_whole else size):
+            batches.append(ranks.together(lambda: feed.current(label), label))
+            feed.advance()
+        own = Expected(given.fn, given.lower, given.upper, batches=batches)
+        (average,) = own.bind(label, scope)
+        assert isinstance(average, Average) and own.feed
+        self._average, self._feed, self._count = average, own.feed, len(batches)
+        self._ranks, self._draws = ranks, Draws(average.devices)
+
+        values = self.values()
+        self._seen = (~values.isnan()).sum(0)
+        self.mean = values.nanmean(0)
+        squares = (values - self.mean).square().nansum(0)
+        self._error = (squares / (self._seen * (self._seen - 1)).clamp_min(1)).sqrt()
+        risk = (1 - given.confidence) / average.size
+        sigmas = [student_quantile(risk, max(seen - 1, 1)) for seen in self._seen.tolist()]
+        self._margin = self._error * values.new_tensor(sigmas)
+        self._lower, self._upper = values.new_tensor([average.lower, average.upper])
+        # Beyond the margin, so that the next sample agrees.
+        slack = torch.minimum(self._upper - self.mean, self.mean - self._lower)
+        depth = (1.5 * self._margin).maximum(-0.01 * slack).nan_to_num(0.0)
+        depth = depth.minimum(0.45 * (self._upper - self._lower))
+        self._aims = self._lower + depth, self._upper - depth
+
+    def _batches(self) -> Iterator[None]:
+        """Makes each batch current in turn, with the same random numbers every time."""
+        self._draws.restore()
+        for _ in range(self._count):
+            yield
+            self._feed.advance()
+
+    def values(self) -> Tensor:
+        """A row for each batch, at the stored parameters."""
+        values = torch.stack([self._average.observe() for _ in self._batches()])
+        total, seen = pooled(values, self._ranks)
+        return total / seen
+
+    def holds(self) -> bool:
+        margin, least = (0.0, 1) if self.is_whole else (self._margin, 2)
+        inside = (self._lower < self.mean - margin) & (self.mean + margin < self._upper)
+        return bool((inside & (self._seen >= least)).all())
+
+    def is_far(self) -> bool:
+        """Whether a row is clearly outside, so that a larger sample would change nothing."""
+        beyond = torch.maximum(self._lower - self.mean, self.mean - self._upper)
+        return bool((beyond > self._margin).any())
+
+    def distance(self, mean: Tensor) -> float:
+        """How far ``mean`` is from the aims. For a row that was outside, too deep is as bad."""
+        nearest = self.mean.clamp(*self._aims)
+        goal = mean.clamp(*self._aims).where(nearest == self.mean, nearest)
+        gaps = (mean - goal).abs().nan_to_num(math.inf, math.inf)
+        return float(gaps[self._seen > 0].sum())
+
+    def linear_model(self) -> Callable[[], Tensor]:
+        """The change of the mean, to first order about the stored parameters."""
+        average, size = self._average, self._average.size
+        jacobian = {p: p.new_zeros(size, p.numel(), dtype=torch.float32) for p in average.params}
+        seen = torch.zeros(size, dtype=WIDE, device=average.device)
+        for _ in self._batches():
+            value, rows = average.differentiate()
+            seen += ~value.isnan()
+            for row in (~value.isnan()).nonzero().flatten().tolist():
+                for param, gradient in rows[row].items():
+                    jacobian[param][row] += gradient.flatten().nan_to_num(0.0, 0.0, 0.0)
+        seen = self._ranks.sum(seen).clamp_min(1)
+        terms = [(p, p.detach().clone(), self._ranks.sum(j)) for p, j in jacobian.items()]
+
+        def change() -> Tensor:
+            parts = [(j @ (p - x).flatten().to(j)).to(seen) for p, x, j in terms]
+            return torch.stack(parts).sum(0) / seen
+
+        return change
+
+    def band(self, change: Callable[[], Tensor], share: float) -> Between:
+        """The constraint that takes each row that ``share`` of the way to its aims."""
+        low, high = (aim - self.mean for aim in self._aims)
+        low, high = low.minimum(share * low), high.maximum(share * high)
+        unseen = self._seen == 0
+        return Between(change, low.masked_fill(unseen, -math.inf), high.masked_fill(unseen, 1.0))
+
+    def describe(self) -> str:
+        slack = torch.minimum(self._upper - self.mean, self.mean - self._lower) - self._margin
+        row = int(slack.nan_to_num(-math.inf).argmin())
+        return (
+            f"row {row} of {self._average.label} at {self.mean[row]:.4g}, with a standard error of "
+            f"{self._error[row]:.2g} and the bounds ({self._lower[row]:g}, {self._upper[row]:g})"
+        )
