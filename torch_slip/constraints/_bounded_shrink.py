@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -50,23 +50,47 @@ class _Known(NamedTuple):
 
 
 class _Curve:
-    """The point on one tile as a function of z. Its arithmetic is in place, to save memory."""
+    """The point on one tile as a function of z. It works in buffers, and makes no temporary."""
 
-    def __init__(
-        self, block: Any, tile: Tile, limits: Any, base: BaseStep, fed: Tensor | None
-    ) -> None:
-        self._block, self.tile, self._limits = block, tile, limits
-        self._center = block.centers.get(tile.slot.param, tile.start.new_zeros(()))
-        self.inverse = base.scaling(tile).inverse()
-        self._free, self._offset = tile.start - self._center, tile.blank()
-        self._pull = (self._free + base.move(tile)).mul_(self.inverse)
+    def __init__(self, block: Any, tile: Tile) -> None:
+        self._block, self.tile = block, tile
+        self._center = block.centers.get(tile.slot.param)
+        self._pull, self._free, self._offset = (tile.blank() for _ in range(3))
+
+    @cached_property
+    def _root(self) -> Tensor:
+        return self.tile.blank()
+
+    def _less_center(self, x: Tensor, out: Tensor) -> Tensor:
+        return x if self._center is None else torch.sub(x, self._center, out=out)
+
+    def squares(self) -> Tensor:
+        """The stored point's share of each squared norm."""
+        offset = self._less_center(self.tile.read(), self._offset)
+        return self._sums(torch.square(offset, out=self._offset))
+
+    def pushed(self, gradient: Tensor, z: Tensor) -> Tensor:
+        """g + Jᵀz, until the next call of any method."""
+        offset, z = self._less_center(self.tile.start, self._free), self._on_tile(z)
+        return torch.addcmul(gradient, offset, z, value=2, out=self._free)
+
+    def aim(self, base: BaseStep, fed: Tensor | None, limits: Any) -> None:
+        """Work out Dy from the base optimizer's move, with the force of ``fed`` taken out of it."""
+        second, factor, self.inverse = base.scaling(self.tile)
+        if second is not None:
+            self.inverse = torch.sqrt(second, out=self._root).mul_(factor).add_(self.inverse)
+        self._limits, start = limits, self._less_center(self.tile.start, self._offset)
+        torch.add(start, base.move(self.tile), out=self._pull).mul_(self.inverse)
         if fed is not None:
-            self._pull.addcmul_(self._free, block.on_tile(fed, tile), value=2)
+            self._pull.addcmul_(start, self._on_tile(fed), value=2)
+
+    def _on_tile(self, z: Tensor) -> Tensor:
+        return self._block.on_tile(z, self.tile)
 
     def _stiffness(self, z: Tensor, out: Tensor) -> Tensor:
         """D + 2z."""
-        twice = self._block.on_tile(2 * z, self.tile)
-        if isinstance(self.inverse, Tensor):
+        twice = self._on_tile(2 * z)
+        if isinstance(self.inverse, Tensor) and self.inverse.dim():
             return torch.add(self.inverse, twice, out=out)
         return twice + self.inverse
 
@@ -76,22 +100,22 @@ class _Curve:
 
     def store(self, z: Tensor) -> Tensor:
         """Store the point for ``z``, and return its share of each squared norm."""
-        free, offset = self._free, self._offset
-        torch.addcdiv(self._center, self._pull, self._stiffness(z, free), out=free)
-        self.tile.store(torch.clamp(free, *self._limits, out=offset))
-        free.eq_(offset)
-        torch.sub(self.tile.read(), self._center, out=offset)
-        return self._sums(offset.square_())
+        free = torch.div(self._pull, self._stiffness(z, self._free), out=self._free)
+        if self._center is not None:
+            free += self._center
+        self.tile.store(torch.clamp(free, *self._limits, out=self._offset))
+        free.eq_(self._offset)
+        return self.squares()
 
     def slope(self, z: Tensor) -> Tensor:
         """A quarter of how fast those shares fall with ``z``, once after ``store``."""
         squares = self._free.mul_(self._offset)
         return self._sums(squares.div_(self._stiffness(z, self._offset)))
 
-    def held(self, z: Tensor) -> Tensor:
-        """The force that the bounds hold back at the stored point. This uses the curve up."""
-        offset = torch.sub(self.tile.read(), self._center, out=self._offset)
-        return self._pull.addcmul_(offset, self._stiffness(z, self._free), value=-1)
+    def keep_held(self, z: Tensor, out: Tensor) -> None:
+        """Write the force that the bounds hold back at the stored point to ``out``."""
+        offset = self._less_center(self.tile.read(), self._offset)
+        torch.addcmul(self._pull, offset, self._stiffness(z, self._free), value=-1, out=out)
 
 
 class BoundedShrink(Solver):
@@ -102,6 +126,8 @@ class BoundedShrink(Solver):
         self._norms, self.rows = norms, norms.size
         on = {tile: [b for b in bounds if b.tensor is tile.slot.param] for tile in self.tiles}
         self._boxes = {tile: Intersection(own) for tile, own in on.items() if own}
+        self._curves = {tile: _Curve(norms, tile) for tile in self.tiles}
+        self._held = {tile: tile.blank() for tile in self._boxes}
 
     def _in_boxes(self) -> list[Tensor]:
         return [box.measure(tile.read()) for tile, box in self._boxes.items()]
@@ -109,7 +135,8 @@ class BoundedShrink(Solver):
     def begin(self, step: Step) -> Start:
         block, known = self._norms, step.memory.get(self._norms, {})
         frozen = block.squares(block.offsets(block.constants))[0] if block.constants else 0.0
-        peak, theta0 = block.peak().view(1), known.get("theta0")
+        norms = block.total([curve.squares() for curve in self._curves.values()])
+        peak, theta0 = (norms + frozen).amax().view(1) - block.limit, known.get("theta0")
         if isinstance(theta0, list | Tensor):  # The general solver keeps one for each row.
             theta0 = float(min(theta0))
         if theta0 is None:
@@ -117,8 +144,7 @@ class BoundedShrink(Solver):
         z = recall(known, "z", block.size, block.device).view(() if block.dims is None else -1)
 
         def force(tile: Tile, gradient: Tensor) -> Tensor:
-            (offset,) = block.offsets([tile.slot.param])
-            return gradient.addcmul(offset, block.on_tile(z, tile), value=2)
+            return self._curves[tile].pushed(gradient, z)
 
         margins = margins_of(list(self._boxes.values()), step)
         solve = partial(self._solve, _Known(step, z, frozen, theta0, *margins))
@@ -129,10 +155,11 @@ class BoundedShrink(Solver):
         limits = {
             t: box.limits(theta) for (t, box), theta in zip(self._boxes.items(), known.thetas)
         }
-        fed, anywhere = known.z if self.feeds else None, (-math.inf, math.inf)
-        curves = [_Curve(block, t, limits.get(t, anywhere), base, fed) for t in self.tiles]
+        curves, anywhere = self._curves, (-math.inf, math.inf)
+        for tile, curve in curves.items():
+            curve.aim(base, known.z if self.feeds else None, limits.get(tile, anywhere))
         theta = step.margin.theta(min(known.theta0, SHARE * block.limit), block.least_slack)
-        rounds = _newton(block, curves, known.z, block.limit - theta - known.frozen)
+        rounds = _newton(block, [*curves.values()], known.z, block.limit - theta - known.frozen)
 
         # An ordinary step runs the rounds that the last ones needed, and only then reads.
         budget = step.memory.get(block, {}).get("rounds", 3.0)
@@ -145,14 +172,14 @@ class BoundedShrink(Solver):
                     break
         if not all(number < 0 for number in [now + theta / 2, *boxed]):
             return (yield from self.give_up(block))
-        held = {curve.tile: curve.held(z) for curve in curves if curve.tile in self._boxes}
         memory = {"z": known.z if step.low_rate else z, "theta0": known.theta0}
-        memory["rounds"] = min(max(enough, budget - 0.1), _MOST_UNREAD_ROUNDS)
+        memory["rounds"] = min(max(enough, budget - 0.25), _MOST_UNREAD_ROUNDS)
         return Outcome(
             max(now, *boxed[2::4], *boxed[3::4]),
             min(theta, *known.thetas),
             memory=known.memory | {block: memory},
-            multipliers=[partial(box.multipliers, held[t]) for t, box in self._boxes.items()],
+            multipliers=[partial(box.multipliers, self._held[t]) for t, box in self._boxes.items()],
+            writes=[partial(curves[t].keep_held, z, held) for t, held in self._held.items()],
         )
 
 

@@ -1,15 +1,14 @@
-"""Two restraints on a projected step. Each sets in once it has proved necessary, and wears off."""
+"""Precautions for a projected step. Each grows when it has proved necessary, and wears off."""
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._solver import Step
-from ._wish import Move, Wish, times
+from ._wish import Move, Wish
 
 _THROWN = 2.0
 """A move is blamed on the force if it is this many times as long as the base optimizer's."""
@@ -19,10 +18,11 @@ _JUMP = 1.5
 
 _FIRST_REACH, _LEAST_REACH = 0.1, 0.01
 _PATIENCE = 100
+_MOST_ROUNDS = 8.0
 
 
 class Care(NamedTuple):
-    """How far a set's steps are held back.
+    """What a set's steps have learned.
 
     Attributes:
         trust: The share of w that is used. Adam's w grows as g + F vanishes, until an inward force
@@ -30,11 +30,13 @@ class Care(NamedTuple):
         reach: The share of the way to the boundary that a step may go. A loss such as a likelihood
             is singular there, and its gradient changes by orders of magnitude within one step.
         level: The usual norm of the gradient.
+        rounds: Those of a projection that iterates.
     """
 
     trust: float = 1.0
     reach: float = 1.0
     level: float = 0.0
+    rounds: float = 3.0
 
     @staticmethod
     def recall(step: Step, block: Any, adaptive: bool) -> Care:
@@ -47,22 +49,25 @@ class Care(NamedTuple):
         most = block.reach * min(max(_PATIENCE / step.number, 0.2), 1.0)
         return care._replace(reach=min(care.reach, most))
 
-    def distrusting(self) -> Care:
-        """After a trial that was ``thrown``."""
-        return self._replace(trust=self.trust / 4)
+    def doubting(self, block: Any) -> Care:
+        """After a trial that was ``thrown``, or whose iteration stopped too early."""
+        if block.may_throw:
+            return self._replace(trust=self.trust / 4)
+        return self._replace(rounds=min(self.rounds + 1, _MOST_ROUNDS))
 
     def after(self, level: float) -> Care:
         """For the next step, after one that found the gradient's ``level``."""
         reach = min(self.reach * 1.003, 1.0)
         if level > _JUMP * self.level > 0:
             reach = max(min(self.reach / 2, _FIRST_REACH), _LEAST_REACH)
-        return Care(min(self.trust * 1.02, 1.0), reach, level)
+        return Care(min(self.trust * 1.02, 1.0), reach, level, max(self.rounds - 0.005, 2.0))
 
     def braked(self, block: Any, wish: Wish) -> Move:
         """The move within the set of ``block``, shrunk towards the start to the share ``reach``."""
         if self.reach == 1 or wish.careful:
             return block.advance(wish)
-        ends = block.advance(replace(wish, steps=times(wish.steps, 1 / self.reach))).points
+        far = [x.add(step, alpha=1 / self.reach) for x, step in zip(wish.starts, wish.steps)]
+        ends = block.nearest(far, wish.w, wish.depth)
         points = [x.lerp(end, self.reach) for x, end in zip(wish.starts, ends)]
         return wish.ending_at(block.settle(points))
 

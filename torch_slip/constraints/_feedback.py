@@ -11,21 +11,29 @@ A fixed point has u = 0, hence g + F = 0, with F normal to the set, whatever Ada
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._solver import BaseStep, Reading, Step, Trial
+from .._solver import BaseStep, Reading, Slot, Step, Trial
 from .._solver._margin import TRIALS, inward, shortening
 from ._care import Care, thrown
 from ._forces import Forces, Kept
-from ._protocol import Depth
-from ._wish import Wish, times
+from ._protocol import Block, Depth
+from ._wish import Wish
+
+_ERROR = 0.003
+"""The error that a projection may leave, as a share of the base optimizer's move."""
 
 
 class Feedback(Forces):
     """The step under one set that shares its parameters with no other."""
+
+    def __init__(self, block: Block, slots: list[Slot]) -> None:
+        super().__init__([block], slots)
+        self._steps, self._spares = ([tile.blank() for tile in self.tiles] for _ in range(2))
 
     def check(self, block: Any) -> Tensor:
         return block.excess().view(1)
@@ -34,12 +42,12 @@ class Feedback(Forces):
         """w on each tile: as much of W as the set's projection can honour."""
         block, weights = self.blocks[0], []
         base = base.softened(self.tiles, block.shards) if block.diagonal else base
-        for tile in self.tiles:
+        for tile, spare in zip(self.tiles, self._spares):
             second, factor, offset = base.scaling(tile)
             if second is None:
                 weights.append(tile.start.new_ones(()) / offset)
                 continue
-            root = second.sqrt() if block.diagonal else block.even(second.sqrt())
+            root = second.sqrt() if block.diagonal else block.even(torch.sqrt(second, out=spare))
             weights.append(root.mul_(factor).add_(offset).reciprocal_())
         return weights
 
@@ -52,22 +60,25 @@ class Feedback(Forces):
         length, noise = self.length(moves), self.noise()
         for attempt in range(TRIALS):
             gamma = shortening(attempt)
-            w, steps = times(weights, gamma * care.trust), times(moves, gamma)
-            if self.feeds:
-                steps = list(map(torch.addcmul, steps, w, forces))
+            w = weights if gamma * care.trust == 1 else [v * (gamma * care.trust) for v in weights]
+            for u, rate, force, out in zip(moves, w, forces, self._steps):
+                u = u if gamma == 1 else gamma * u
+                torch.addcmul(u, rate, force, value=int(self.feeds), out=out)
             depth = Depth(margin.aim(theta, 0.0), 2 + inward(attempt))
-            wish = Wish(starts, steps, w, forces, depth)
+            wish = Wish(starts, self._steps, self._spares, w, forces, depth, math.ceil(care.rounds))
             move = care.braked(block, wish.widened() if attempt else wish)
             for tile, point in zip(self.tiles, move.points):
                 tile.store(point)
-            extras = {"peak": move.peak, "doubt": move.doubt}
+            extras = {"peak": move.peak}
+            if move.error is not None:
+                extras["doubt"] = move.error - _ERROR * length - noise
             if block.may_throw and self.feeds:
                 extras["doubt"] = thrown(wish, move, length + noise)
             if block.reach < 1:
                 extras["level"] = step.levels[block.place]
             found = yield from self._verdict(extras)
             if found.get("doubt", 0) > 0:
-                care = care.distrusting() if block.may_throw else care
+                care = care.doubting(block)
             elif found["excess"] < 0:
                 break
         else:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +13,7 @@ from torch import Tensor
 from .._shards import own_part
 from .._solver._margin import smaller
 from .._torch import local
-from .._vector import WIDE, rounding, working_dtype
+from .._vector import WIDE, dot, rounding, sum_of_squares, working_dtype
 from ..errors import ConstraintError
 from ._arguments import positive
 from ._centered import Centered
@@ -20,8 +22,7 @@ from ._projectable import Projectable
 from ._protocol import Block, Constraint, Depth, Scope
 from ._wish import Move, Wish
 
-_ROUNDS, _PATIENT_ROUNDS = 5, 100
-_SUM_ERROR = 1e-5
+_PATIENT_ROUNDS = 100
 
 
 class L1Ball(Centered):
@@ -57,6 +58,7 @@ class Diamond(Projectable):
     ) -> None:
         super().__init__(label, tensors, scope)
         self.shape, self.radius, self._tensors = (), radius, tensors
+        self._frozen = [tensor for tensor in tensors if not scope.moves(tensor)]
         self.centers = {t: own_part(c, t).to(t.device) for t, c in centers.items()}
         self.breadth = math.sqrt(sum(tensor.numel() for tensor in tensors))
         summing = max(rounding(working_dtype(t.dtype)) for t in tensors) * self.breadth / 8
@@ -68,7 +70,7 @@ class Diamond(Projectable):
             raise ConstraintError(f"{label} has a center that is not finite. Correct it.")
 
     def _total(self, parts: Iterable[Tensor]) -> Tensor:
-        sums = [part.sum() for part in parts]
+        sums = [part.sum() if part.dim() else part for part in parts]
         return self.shards.sum(
             sums[0].to(WIDE) if len(sums) == 1 else torch.stack(sums).sum(dtype=WIDE)
         )
@@ -79,67 +81,76 @@ class Diamond(Projectable):
         return x - self.centers[tensor] if self.centers else x
 
     def value(self) -> Tensor:
-        return self._total(self.offset(t).abs() for t in self._tensors).view(1) - self.radius
+        return self.excess().view(1)
 
     def _naive(self, parts: Iterable[Tensor]) -> Tensor:
         """The norm as ``vector_norm`` has it, which adds in one long chain and can be 1% off."""
         return self._total(torch.linalg.vector_norm(part, 1) for part in parts)
 
     def excess(self, room: float = 0.0) -> Tensor:
-        found = super().excess(room)
-        if room:
-            found = found.maximum(self._naive(map(self.offset, self._tensors)) - self.radius)
-        return found
+        offsets = list(map(self.offset, self._tensors))
+        found = self._total(map(torch.abs, offsets)) + (room * self.level - self.radius)
+        return found.maximum(self._naive(offsets) - self.radius) if room else found
 
     def scale(self) -> float:
         return self.radius
 
-    def _threshold(
-        self, target: list[Tensor], w: list[Tensor], depth: Depth, guess: Tensor | None
-    ) -> tuple[list[Tensor], Tensor]:
-        """Shrink each |y| by z·w, and return the point and the share by which z fell short.
-
-        From below, Newton's method rises to the z that spends the budget, and from above it lands
-        below. It takes a few rounds from a ``guess``, and without one reads the host in each.
-        """
-        frozen = [self.offset(t).abs() for t in self._tensors if t not in set(self.params)]
+    def _budget(self, depth: Depth) -> Any:
+        """What the tensors that move may spend."""
+        frozen = [self.offset(t).abs() for t in self._frozen]
         left = (self.radius - self._total(frozen)).clamp_min(0) if frozen else self.radius
-        budget = left - smaller(depth.at(self.level + self._blur), left / 2)
-        offsets = [self.offset(p, y).to(y.dtype) for p, y in zip(self.params, target)]
-        sizes = [offset.abs() for offset in offsets]
-        z = sizes[0].new_zeros((), dtype=WIDE) if guess is None else guess
-        for round in range(_PATIENT_ROUNDS if guess is None else _ROUNDS):
-            kept = [size.addcmul(rate, z, value=-1).clamp_min_(0) for size, rate in zip(sizes, w)]
+        return left - smaller(depth.at(self.level + self._blur), left / 2)
+
+    def _rounds(
+        self, offsets: list[Tensor], w: list[Tensor], budget: Any, z: Tensor, kept: list[Tensor]
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each round leaves max(|offset| − z·w, 0) in ``kept``, and yields z and the sum of that.
+
+        Newton's method rises to the z that spends the budget, after a first step to below it.
+        """
+        while True:
+            for offset, rate, part in zip(offsets, w, kept):
+                torch.abs(offset, out=part).addcmul_(rate, z, value=-1).clamp_min_(0)
             total = self._total(kept)
-            if round == _ROUNDS - 1 and guess is not None:
-                break
-            slope = self._total(part.sign().mul_(rate) for part, rate in zip(kept, w))
-            z, last = (z + (total - budget) / slope).clamp_min(0), z
-            if guess is None and not z > last:
-                break
-        spent = total.maximum(
-            self._naive(part.to(working_dtype(p.dtype)) for p, part in zip(self.params, kept))
-        )
-        scale = (budget / spent).nan_to_num(1.0).clamp_max(1)
-        points = [part.mul_(scale).copysign_(offset) for part, offset in zip(kept, offsets)]
+            yield z, total
+            slope = self._total(part.sign_().mul_(rate) for part, rate in zip(kept, w))
+            z = z.addcdiv(total - budget, slope).clamp_min_(0)
+
+    def _points(self, offsets: list[Tensor], kept: list[Tensor], share: Tensor) -> list[Tensor]:
+        """At most ``share`` of what was ``kept``, in its place."""
+        share = share.nan_to_num(1.0).clamp_max_(1)
+        points = [part.mul_(share).copysign_(offset) for part, offset in zip(kept, offsets)]
         if self.centers:
-            points = [point.add_(self.centers[p]) for p, point in zip(self.params, points)]
-        miss = total / budget - 1
-        return points, torch.where(z > 0, miss.abs(), miss)
+            return [point.add_(self.centers[p]) for p, point in zip(self.params, points)]
+        return points
+
+    def _offsets(self, target: list[Tensor]) -> list[Tensor]:
+        return [self.offset(p, y).to(y.dtype) for p, y in zip(self.params, target)]
 
     def nearest(self, target: list[Tensor], w: list[Tensor], depth: Depth) -> list[Tensor]:
-        return self._threshold(target, w, depth, None)[0]
+        offsets, budget, last = self._offsets(target), self._budget(depth), -1.0
+        kept, zero = list(map(torch.empty_like, offsets)), target[0].new_zeros((), dtype=WIDE)
+        for z, total in islice(self._rounds(offsets, w, budget, zero, kept), _PATIENT_ROUNDS):
+            if not (total > budget) & (z > last):
+                break
+            last = float(z)
+        stored = (part.to(working_dtype(p.dtype)) for p, part in zip(self.params, kept))
+        return self._points(offsets, kept, budget / total.maximum(self._naive(stored)))
 
     def advance(self, wish: Wish) -> Move:
+        """A few rounds from the last step's z. Scaling takes off what they leave too much."""
         if wish.careful:
             return super().advance(wish)
-        points, miss = self._threshold(wish.targets, wish.w, wish.depth, self.rows_of(wish.forces))
-        return wish.ending_at(points, doubt=miss - _SUM_ERROR)
+        offsets, budget, kept = self._offsets(wish.targets), self._budget(wish.depth), wish.spares
+        rounds = self._rounds(offsets, wish.w, budget, self.rows_of(wish.forces), kept)
+        *_, (_, total) = islice(rounds, wish.rounds)
+        error = (1 - budget / total).clamp_min(0) * self._total(map(sum_of_squares, kept)).sqrt()
+        return wish.ending_at(self._points(offsets, kept, budget / total), error=error)
 
     def lifted(self) -> tuple[Constraint, list[Tensor]]:
         envelope = Envelope(self)
         return envelope, envelope.heights
 
     def rows_of(self, forces: list[Tensor]) -> Tensor:
-        pairs = zip(self.params, forces)
-        return self._total(force * self.offset(p) for p, force in pairs).clamp_min(0) / self.radius
+        pairing = self.shards.sum(dot(forces, map(self.offset, self.params)))
+        return pairing.clamp_min(0) / self.radius

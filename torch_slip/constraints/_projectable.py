@@ -46,8 +46,8 @@ class Projectable(Block):
         """That of the multipliers."""
         if self.shards.group is not None and not self.takes_shards:
             raise ConstraintError(
-                f"{label} needs its whole tensor in one process, but FSDP has sharded it. List "
-                "the tensor in fully_shard's ignored_params, or use DDP."
+                f"{label} needs its whole tensor in one process, but FSDP has sharded it. Use DDP, "
+                "or list the tensor in fully_shard's ignored_params and average its gradient."
             )
 
     @property
@@ -94,7 +94,7 @@ class Projectable(Block):
         )
 
     def solver(self, blocks: list[Block], slots: list[Slot], barrier: bool) -> Solver | None:
-        return Feedback(blocks, slots) if len(blocks) == 1 else Overlap(blocks, slots)
+        return Feedback(self, slots) if len(blocks) == 1 else Overlap(blocks, slots)
 
     def project(self, margin: float) -> bool:
         x = [local(param).to(WIDE) for param in self.params]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -12,6 +14,8 @@ from ._arguments import dimension, one_tensor
 from ._projectable import Projectable
 from ._protocol import Block, Constraint, Depth, Scope
 from ._wish import Move, Wish
+
+_SHORT = 1024
 
 
 class UnitNorm(Constraint):
@@ -48,6 +52,9 @@ class Spheres(Projectable):
         self._slices = Slices(tensor, [d for d in range(tensor.dim()) if d != dim], self.shards)
         self.shape = () if dim is None else (self._slices.count,)
         self.outline.append([self.size])
+        self._tolerance = 4 * self.rounding if tensor.itemsize >= 4 else 2 * self.rounding
+        # PyTorch's own norm needs no temporary, but its error grows with the length.
+        self._short = self.shards.group is None and self._slices.length <= _SHORT and dim == 0
 
     def _sums(self, x: Tensor) -> Tensor:
         """The sum of each slice, shaped to broadcast."""
@@ -55,11 +62,19 @@ class Spheres(Projectable):
             return x.sum(self._slices.dims, keepdim=True)
         return self._slices.expand(self._slices.sum(x)).to(x.dtype)
 
+    def _norms(self, x: Tensor) -> Tensor:
+        """The norm of each slice, shaped to broadcast."""
+        if self._short:
+            return torch.linalg.vector_norm(x, 2, self._slices.dims, keepdim=True)
+        return self._sums(x.square()).sqrt_()
+
     def value(self) -> Tensor:
-        return self._slices.sum(self.stored().square()).sqrt_() - 1
+        return self._slices.unexpand(self._norms(self.stored())).to(WIDE) - 1
 
     def excess(self, room: float = 0.0) -> Tensor:
-        return self.peak() - 2 * self.rounding
+        if not self._short:
+            return self.peak() - self._tolerance
+        return torch.linalg.vector_norm(self._norms(self.stored()) - 1, math.inf) - self._tolerance
 
     def even(self, root: Tensor) -> Tensor:
         return self._sums(root) / self._slices.length
@@ -70,7 +85,7 @@ class Spheres(Projectable):
         x = torch.where(
             top > 0, x / top, fixed_noise(self.tensor, 0)
         )  # At 0, any point is nearest.
-        return [x / self._sums(x.square()).sqrt()]
+        return [x / self._norms(x)]
 
     def advance(self, wish: Wish) -> Move:
         """The radial part of the step goes to the force, and only the rest moves the point.
@@ -78,11 +93,11 @@ class Spheres(Projectable):
         An outward part also shortens the move, as it does under the projection. An inward one
         would throw the point through the origin, and is left out.
         """
-        (x,), (step,) = wish.starts, wish.steps
-        radial = self._sums(step * x)
-        end = step.addcmul(x, 1 - radial.clamp_max(0))
-        end /= self._sums(end.square()).sqrt_()
-        return Move([end], [end * radial])
+        (x,), (step,), (end,) = wish.starts, wish.steps, wish.spares
+        radial = self._sums(torch.mul(step, x, out=end))
+        torch.addcmul(step, x, 1 - radial.clamp_max(0), out=end)
+        end /= self._norms(end)
+        return Move([end], [torch.mul(end, radial, out=step)])
 
     def rows_of(self, forces: list[Tensor]) -> Tensor:
         return self._slices.sum(forces[0] * self.stored()).to(WIDE)
