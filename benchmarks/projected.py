@@ -27,6 +27,9 @@ from torch_slip.constraints import Eigenvalues, L1Ball, Ordered, Orthonormal, Sp
 Projection = Callable[[Tensor], Tensor]
 Method = Callable[[nn.Module, list[nn.Linear], float], torch.optim.Optimizer]
 
+FEW = "SpectralNorm-few"
+"""Here only four singular values press against the limit."""
+
 
 def clip(y: Tensor, limit: float) -> Tensor:
     left, values, right = torch.linalg.svd(y, full_matrices=False)
@@ -104,11 +107,15 @@ def riemannian(manifold: str) -> Method:
     return method
 
 
-def stepper(method: Method, width: int) -> Callable[[], None]:
+def stepper(method: Method, width: int, few: bool = False) -> Callable[[], None]:
     """Steps of a layer that regresses, at batch 64, on a map that lies outside every set."""
     torch.manual_seed(0)
     layer, inputs = nn.Linear(width, width, bias=False), torch.randn(16, 64, width)
     outputs = inputs @ torch.randn(width, width) * (2 / width**0.5)
+    if few:
+        with torch.no_grad():
+            layer.weight += torch.randn(width, 4) @ torch.randn(4, width) * (4 / width)
+            outputs = layer(inputs)
     optimizer = method(layer, [layer], 1e-3)
 
     def step() -> None:
@@ -142,6 +149,10 @@ def rivals(width: int) -> dict[str, dict[str, Method]]:
             "SLIPAdam": ours(partial(SpectralNorm, max_norm=1.0)),
             "fused Adam, SVD clip": projecting(partial(clip, limit=1.0), fused),
         },
+        FEW: {
+            "SLIPAdam": ours(partial(SpectralNorm, max_norm=2.0)),
+            "fused Adam, SVD clip": projecting(partial(clip, limit=2.0), fused),
+        },
         "UnitNorm": {"SLIPAdam": ours(UnitNorm), **after_adam("division", normalize)},
         "L1Ball": {
             "SLIPAdam": ours(partial(L1Ball, radius=radius)),
@@ -157,8 +168,8 @@ def speed(options: argparse.Namespace) -> None:
         for name, methods in rivals(width).items():
             if name not in (options.sets or [name]):
                 continue
-            dear = width > 512 and name in ("Orthonormal", "SpectralNorm")
-            steps = [stepper(method, width) for method in methods.values()]
+            dear = width > 512 and name in ("Orthonormal", "SpectralNorm", FEW)
+            steps = [stepper(method, width, name == FEW) for method in methods.values()]
             seconds: list[list[float]] = [[] for _ in steps]
             for _ in range(3 if dear else 12):
                 for step, own in zip(steps, seconds):

@@ -65,7 +65,7 @@ def test_two_ranks_take_the_steps_of_one(on_both_ranks, layout, name):
     expected, alone = train("alone", CASES[name], "adam")
     assert torch.equal(points, others)
     torch.testing.assert_close(points, expected, rtol=0, atol=1e-7)
-    if name != "budget":
+    if name != "budget":  # Under FSDP, each rank has its own part of the multipliers of a box.
         torch.testing.assert_close(info.multipliers, alone.multipliers, rtol=1e-4, atol=1e-7)
 
 

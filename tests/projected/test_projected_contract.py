@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from tests.projected.cases import CASES, OPTIMIZERS, has_spectrum, on_the_disc, train
+from tests.step.test_step_device import counts
 from torch_slip import SLIP, SLIPAdam, find_feasible, minimize
 from torch_slip.constraints import (
     Box,
@@ -75,6 +76,26 @@ def test_large_and_batched_tensors(name, shape):
     for step in range(3):
         push(optimizer, x, step)
         assert CASES[name].holds(x.detach()) and optimizer.info.gamma == 1
+
+
+def test_a_few_singular_values_at_the_limit_are_clipped_as_by_an_svd():
+    torch.manual_seed(0)
+    x = nn.Parameter(torch.randn(256, 300) / 100)
+    goal = x.detach() + torch.randn(256, 3) @ torch.randn(3, 300) / 100
+    optimizer = SLIP([x], SpectralNorm(x, 1.0), lr=0.2, theta=1e-6)
+    for _ in range(5):
+        x.grad = x.detach() - goal
+        left, values, right = torch.linalg.svd(x.detach() - 0.2 * x.grad, full_matrices=False)
+        optimizer.step()
+        assert CASES["SpectralNorm"].holds(x)
+        assert (x - left * values.clamp_max(1) @ right).norm() < 1e-3
+    assert values[2] > 1 and optimizer.info.max_constraint > -1e-4
+
+
+@pytest.mark.parametrize("name", ["L1Ball", "Ordered", "UnitNorm"])
+def test_the_vector_sets_read_the_host_once(name):
+    x, constraint = inside(name)
+    assert counts(SLIPAdam([x], constraint, lr=0.05), warm_up=5, steps=5)[0] == 1
 
 
 def test_a_long_ordered_step_is_the_isotonic_regression():

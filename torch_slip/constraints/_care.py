@@ -31,12 +31,14 @@ class Care(NamedTuple):
             is singular there, and its gradient changes by orders of magnitude within one step.
         level: The usual norm of the gradient.
         rounds: Those of a projection that iterates.
+        hint: That of the last ``Move``.
     """
 
     trust: float = 1.0
     reach: float = 1.0
     level: float = 0.0
     rounds: float = 3.0
+    hint: float | None = None
 
     @staticmethod
     def recall(step: Step, block: Any, adaptive: bool) -> Care:
@@ -55,12 +57,12 @@ class Care(NamedTuple):
             return self._replace(trust=self.trust / 4)
         return self._replace(rounds=min(self.rounds + 1, _MOST_ROUNDS))
 
-    def after(self, level: float) -> Care:
+    def after(self, level: float, hint: float | None) -> Care:
         """For the next step, after one that found the gradient's ``level``."""
         reach = min(self.reach * 1.003, 1.0)
         if level > _JUMP * self.level > 0:
             reach = max(min(self.reach / 2, _FIRST_REACH), _LEAST_REACH)
-        return Care(min(self.trust * 1.02, 1.0), reach, level, max(self.rounds - 0.005, 2.0))
+        return Care(min(self.trust * 1.02, 1.0), reach, level, max(self.rounds - 0.005, 2.0), hint)
 
     def braked(self, block: Any, wish: Wish) -> Move:
         """The move within the set of ``block``, shrunk towards the start to the share ``reach``."""

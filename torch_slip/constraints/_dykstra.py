@@ -24,6 +24,7 @@ Read = Callable[[Tensor], Any]
 
 SWEEPS = 100
 _RESTARTS = 3
+_NOTHING = 1e-30  # A point of this size was at 0, and has only been moved off a bound.
 
 
 def require_joinable(blocks: Sequence[Block]) -> None:
@@ -138,7 +139,8 @@ def enter(blocks: Sequence[Block], margin: float, read: Read) -> bool:
         return islice(sweeps(start, normals, depths), SWEEPS)
 
     near = next(sweeps_from(point, 0.0)).values()
-    typical = math.sqrt(read(dot(near, near)) / count) or 1.0
+    typical = math.sqrt(read(dot(near, near)) / count)
+    typical = typical if typical > _NOTHING else 1.0
     for share in [margin] * _RESTARTS + [margin**2] * _RESTARTS + [0.0]:
         for point in sweeps_from(point, share * typical):  # noqa: B020
             if settle(blocks, point, read):

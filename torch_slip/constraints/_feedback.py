@@ -64,12 +64,15 @@ class Feedback(Forces):
             for u, rate, force, out in zip(moves, w, forces, self._steps):
                 u = u if gamma == 1 else gamma * u
                 torch.addcmul(u, rate, force, value=int(self.feeds), out=out)
-            depth = Depth(margin.aim(theta, 0.0), 2 + inward(attempt))
-            wish = Wish(starts, self._steps, self._spares, w, forces, depth, math.ceil(care.rounds))
+            depth, rounds = (
+                Depth(margin.aim(theta, 0.0), 2 + inward(attempt)),
+                math.ceil(care.rounds),
+            )
+            wish = Wish(starts, self._steps, self._spares, w, forces, depth, rounds, care.hint)
             move = care.braked(block, wish.widened() if attempt else wish)
             for tile, point in zip(self.tiles, move.points):
                 tile.store(point)
-            extras = {"peak": move.peak}
+            extras = {"peak": move.peak, "hint": move.hint}
             if move.error is not None:
                 extras["doubt"] = move.error - _ERROR * length - noise
             if block.may_throw and self.feeds:
@@ -88,7 +91,7 @@ class Feedback(Forces):
         new = [normal.div_(rate) for normal, rate in zip(move.normals, w)]
         share = (length > noise) * (block.follow * care.trust)
         outcome = self.outcome(kept, {block: new}, share, gamma)
-        outcome.memory[block] |= care.after(found.get("level", 0.0))._asdict()
+        outcome.memory[block] |= care.after(found.get("level", 0.0), found.get("hint"))._asdict()
         if not block.equality:
             outcome.peak, outcome.theta = found.get("peak", found["excess"] - block.level), theta
         return outcome

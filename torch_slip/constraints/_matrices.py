@@ -11,7 +11,8 @@ from .._vector import WIDE
 from ..errors import ConstraintError
 from ._arguments import one_tensor
 
-_LEAST_HALF = 256
+_LEAST_HALF = 128
+_POWERS = 10
 
 
 def matrix_tensor(tensor: Tensor, owner: str, instead: str) -> Tensor:
@@ -47,7 +48,7 @@ def lower_gram(rows: Tensor) -> Tensor:
     A large one is made in halves, which leaves out up to half of the arithmetic as zeros.
     """
     half = len(rows) // 2
-    if half < _LEAST_HALF // 2:
+    if half < _LEAST_HALF:
         return rows @ rows.T
     gram = rows.new_zeros(len(rows), len(rows))
     gram[:half, :half], gram[half:, half:] = lower_gram(rows[:half]), lower_gram(rows[half:])
@@ -74,6 +75,15 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
         values, vectors = torch.linalg.eigh(finite.to(WIDE))
         return values.to(finite.dtype), vectors.to(finite.dtype)
+
+
+def leading_eigenpairs(rows: Tensor, probes: Tensor) -> tuple[Tensor, Tensor]:
+    """About the largest eigenpairs of AAᵀ, by subspace iteration from the columns of ``probes``."""
+    basis = probes
+    for _ in range(_POWERS // 2):
+        basis = torch.linalg.qr(rows @ (rows.T @ (rows @ (rows.T @ basis)))).Q
+    values, turn = eigh(lower_gram(basis.T @ rows))
+    return values, basis @ turn
 
 
 def indefinite(matrices: Tensor) -> Tensor:

@@ -3,17 +3,32 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._shards import fixed_noise
 from .._vector import WIDE, rounding, working_dtype
 from ._arguments import positive
-from ._matrices import as_wide, eigh, from_wide, indefinite, lower_gram, matrix_tensor, shifted_
+from ._matrices import (
+    as_wide,
+    eigh,
+    from_wide,
+    indefinite,
+    leading_eigenpairs,
+    lower_gram,
+    matrix_tensor,
+    shifted_,
+)
 from ._projectable import Projectable
 from ._protocol import Block, Constraint, Depth, Scope
 from ._wish import Move, Wish
+
+_LEAST_FEW = 16
+_WELL_BELOW = 0.7
+"""Singular values below this share of the limit fade fast enough from a subspace iteration."""
 
 
 class SpectralNorm(Constraint):
@@ -75,16 +90,29 @@ class SingularValues(Projectable):
         return [from_wide(left * values.clamp_max(self._limit(depth)) @ right, target[0])]
 
     def advance(self, wish: Wish) -> Move:
-        """Near the set, the Gram matrix gives the singular vectors at half the cost of an SVD."""
+        """Near the set, the Gram matrix gives the singular vectors at half the cost of an SVD.
+
+        If the last step found only a few singular values near the limit, only the leading ones are
+        sought. The check is of the whole matrix either way.
+        """
         if wish.careful:
             return super().advance(wish)
         (target,), limit = wish.targets, self._limit(wish.depth)
         rows = as_wide(target)
-        squares, vectors = eigh(lower_gram(rows / limit))
+        few, scaled = len(rows) // 16, rows / limit
+        if few >= _LEAST_FEW and wish.hint is not None and wish.hint < _WELL_BELOW**2:
+            squares, vectors = leading_eigenpairs(scaled, self._probes.to(rows.dtype))
+        else:
+            squares, vectors = eigh(lower_gram(scaled))
         cuts = 1 - squares.clamp_min(1).rsqrt()
         point = from_wide(rows.addmm(vectors * cuts, vectors.T @ rows, alpha=-1), target)
         top = squares[-1].to(WIDE).clamp(0, 1).sqrt() * limit
-        return wish.ending_at([point], peak=top - self._radius)
+        return wish.ending_at([point], peak=top - self._radius, hint=squares[-(few // 2) - 1])
+
+    @cached_property
+    def _probes(self) -> Tensor:
+        rows = as_wide(self.stored())
+        return fixed_noise(rows[:, : len(rows) // 16], 0)
 
     def rows_of(self, forces: list[Tensor]) -> Tensor:
         return (forces[0] * self.stored()).sum(dtype=WIDE).clamp_min(0) / self._radius

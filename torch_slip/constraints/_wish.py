@@ -21,6 +21,8 @@ class Move(NamedTuple):
     """The largest row there, if the projection tells it and the check does not."""
     error: Tensor | None = None
     """How far the points may be from the projection, if that is found by iterating."""
+    hint: Tensor | None = None
+    """A number that the set wants back in the next ``Wish``."""
 
 
 @dataclass
@@ -39,6 +41,7 @@ class Wish:
     depth: Depth
     rounds: int
     """How often an iteration is to run without asking whether it has converged."""
+    hint: float | None
     careful: bool = False
     """Whether a trial has failed, so that time and reads of the host are no object."""
 
@@ -51,7 +54,7 @@ class Wish:
         """The same wish as a ``careful`` one, in float64."""
         parts = self.starts, self.steps, self.spares, self.w, self.forces
         starts, steps, spares, w, forces = ([tensor.to(WIDE) for tensor in part] for part in parts)
-        return Wish(starts, steps, spares, w, forces, self.depth, self.rounds, careful=True)
+        return Wish(starts, steps, spares, w, forces, self.depth, self.rounds, None, careful=True)
 
     def ending_at(self, points: list[Tensor], **known: Tensor) -> Move:
         """The move to ``points``, which are the projection of the targets. This uses those up."""
