@@ -7,6 +7,7 @@ from pathlib import Path
 import _adult
 import confidence
 import fairness
+import lipschitz
 import mushrooms_ball
 import pytest
 import torch
@@ -14,6 +15,7 @@ import vision
 from _common import InputError, read_settings
 from _compare import best, train
 from _comparison_report import Run
+from torch.nn.functional import cross_entropy
 
 pytest.importorskip("matplotlib")
 pytest.importorskip("tqdm")
@@ -237,6 +239,32 @@ def test_the_confidence_in_each_digit_is_bounded():
     chances = task.model(features).detach().softmax(dim=1)
     means = [chances[labels == digit, digit].mean().item() for digit in range(10)]
     assert min(means) > 0.53 and max(means) < 0.6 and record.final == pytest.approx(max(means))
+
+
+class TestLipschitz:
+    @pytest.mark.parametrize("method", ["slip", "projection", "geotorch", "geotorch_orthogonal"])
+    def test_no_attack_breaks_the_certificate(self, method):
+        pytest.importorskip("sklearn")
+        pytest.importorskip("geotorch" if "geotorch" in method else "torch")
+        flags = ["--methods", method, "--pairs", "8", "--radius", "0.2"]
+        settings = read_settings(lipschitz.Settings, "lipschitz", "", flags)
+        task = lipschitz.Lipschitz(lipschitz.load_pixels("digits", settings.data), settings, 0)
+        record = train(task, method, {"lr": 0.05}, seed=0, steps=30)
+        images, labels = task.held_out
+        (slope,) = torch.autograd.grad(
+            cross_entropy(task.model(images.requires_grad_()), labels), images
+        )
+        change = 0.2 * slope / slope.flatten(1).norm(dim=1).view(-1, 1, 1, 1)
+        before, after = task.model(images), task.model(images + change)
+        assert record.infeasible == 0 and record.scores["Lipschitz bound"] < settings.lipschitz
+        assert (after - before).norm(dim=1).max() < 0.2001 * record.scores["Lipschitz bound"]
+        robust = (after.argmax(1) == labels).double().mean()
+        assert 0.3 < record.scores["certified accuracy"] <= robust
+
+    def test_the_parametrizations_need_a_bound_on_singular_values(self, tmp_path):
+        flags = [*SMALL_BALL, "--methods", "spectral_norm"]
+        with pytest.raises(InputError, match="no bound on singular values"):
+            run(mushrooms_ball, tmp_path, *flags, config="rates.spectral_norm.lr = 1")
 
 
 class TestVision:

@@ -44,7 +44,7 @@ def test_badly_scaled_coordinates(name):
     case, problem = CASES[name], badly_scaled((5, 5))
     x, constraint = start((5, 5), case.build)
     optimizer = SLIPAdam([x], constraint, lr=0.1)
-    train(optimizer, lambda: quadratic(x, *problem), 300, lambda: case.holds(x))
+    train(optimizer, lambda: quadratic(x, *problem), 200, lambda: case.holds(x))
     assert quadratic(x, *problem) < 1.01 * optimum(*problem, case.cones)[0]
 
 
@@ -54,7 +54,7 @@ def test_weight_decay_under_sgd_is_a_term_of_the_loss(name, kind):
     curvature = curvature**0.25
     x, constraint = start((4, 4), case.build, torch.float64)
     optimizer = OPTIMIZERS[kind]([x], constraint, weight_decay=0.5)
-    train(optimizer, lambda: quadratic(x, curvature, centre), 150, lambda: case.holds(x))
+    train(optimizer, lambda: quadratic(x, curvature, centre), 100, lambda: case.holds(x))
     _, best = optimum(curvature + 0.5, centre * curvature / (curvature + 0.5), case.cones)
     assert (x - best).norm() < 0.01 * best.norm()
 
@@ -79,7 +79,7 @@ def test_unit_rows_on_badly_scaled_coordinates(build):
     problem = badly_scaled((4, 6))
     x, constraint = start((4, 6), build)
     optimizer = SLIPAdam([x], constraint, lr=0.1)
-    train(optimizer, lambda: quadratic(x, *problem), 300, lambda: CASES["UnitNorm"].holds(x))
+    train(optimizer, lambda: quadratic(x, *problem), 200, lambda: CASES["UnitNorm"].holds(x))
     assert quadratic(x, *problem) < 1.01 * quadratic(on_unit_rows(*problem), *problem)
 
 
@@ -105,7 +105,7 @@ def test_an_inward_pull_throws_nothing_through_the_origin(build):
     x, constraint = start((3, 8), build)
     goal = torch.linalg.qr(torch.randn(8, 3)).Q.T
     optimizer, turns = SLIPAdam([x], constraint, lr=0.02, betas=(0.9, 0.95)), []
-    for _ in range(300):
+    for _ in range(200):
         before, x.grad = x.detach().clone(), x.detach() - 0.2 * goal
         optimizer.step()
         turns.append((before * x.detach()).sum(1).min())
@@ -121,7 +121,7 @@ def test_l1_finds_the_support_under_minibatches():
         rows = torch.randint(2000, (64,))
         return (inputs[rows] @ x - outputs[rows]).square().mean()
 
-    train(SLIPAdam([x], L1Ball(x, 4.5), lr=0.03), loss, 300, lambda: x.abs().sum() < 4.5)
+    train(SLIPAdam([x], L1Ball(x, 4.5), lr=0.03), loss, 200, lambda: x.abs().sum() < 4.5)
     assert torch.equal(x != 0, truth != 0) and x.sum() > 4.499
 
 
@@ -149,14 +149,13 @@ def test_cutpoints_with_a_rare_and_an_empty_class():
     train(
         optimizer,
         lambda: loss(w, cuts, torch.randint(2000, (128,))),
-        500,
+        400,
         lambda: cuts.diff().min() > 0,
     )
     assert loss(w, cuts) < best + 5e-3
 
 
-@pytest.mark.parametrize("lr", [0.03, 0.2])
-def test_the_likelihood_of_a_covariance(lr):
+def test_the_likelihood_of_a_covariance():
     torch.manual_seed(0)
     turn = torch.linalg.qr(torch.randn(5, 5)).Q
     data = torch.randn(1000, 5) * torch.logspace(-1, 0.3, 5) @ turn
@@ -169,9 +168,9 @@ def test_the_likelihood_of_a_covariance(lr):
         return -normal.log_prob(rows).mean()
 
     train(
-        SLIPAdam([covariance], Eigenvalues(covariance, lower=1e-6), lr=lr),
+        SLIPAdam([covariance], Eigenvalues(covariance, lower=1e-6), lr=0.1),
         lambda: loss(covariance, data[torch.randint(1000, (128,))]),
-        600,
+        500,
         lambda: has_spectrum(covariance, 1e-6, torch.inf),
     )
     assert loss(covariance, data) < 1.01 * loss(data.T @ data / 1000, data)

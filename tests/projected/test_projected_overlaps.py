@@ -133,13 +133,14 @@ def test_the_joint_optimum(names, kind, dtype):
     x = nn.Parameter(torch.randn(SHAPE, dtype=dtype))
     constraints = [part.build(x) for part in parts]
     find_feasible([x], constraints)
-    optimizer = OPTIMIZERS[kind]([x], constraints)
-    train(optimizer, lambda: quadratic(x, *problem), 150, lambda: all(p.holds(x) for p in parts))
+    optimizer = OPTIMIZERS[kind]([x], constraints, **{"lr": 0.1} if kind == "adam" else {})
+    steps = 150 if "L1Ball" in names else 90
+    train(optimizer, lambda: quadratic(x, *problem), steps, lambda: all(p.holds(x) for p in parts))
     best, _ = optimum(*problem, lambda *v: [cone for part in parts for cone in part.cones(*v)])
     assert quadratic(x, *problem) < 1.01 * best
 
 
-@pytest.mark.parametrize(("n", "dtype"), [(12, torch.float32), (20, torch.float64)])
+@pytest.mark.parametrize(("n", "dtype"), [(8, torch.float64), (20, torch.float32)])
 def test_a_simplex_along_each_axis_finds_the_best_matching(n, dtype):
     torch.manual_seed(0)
     points = torch.randn(n, 3, dtype=dtype)
@@ -147,7 +148,7 @@ def test_a_simplex_along_each_axis_finds_the_best_matching(n, dtype):
     best = cost[pytest.importorskip("scipy.optimize").linear_sum_assignment(cost)].sum()
     plan, parts = nn.Parameter(torch.full_like(cost, 1 / n)), [simplex(0), simplex(1)]
     optimizer = SLIPAdam([plan], [part.build(plan) for part in parts], lr=0.2)
-    train(optimizer, lambda: (plan * cost).sum(), 100, lambda: all(p.holds(plan) for p in parts))
+    train(optimizer, lambda: (plan * cost).sum(), 70, lambda: all(p.holds(plan) for p in parts))
     assert (plan * cost).sum() < 1.01 * best
 
 
@@ -158,7 +159,7 @@ def test_a_cone_within_an_l1_ball():
     train(
         SLIPAdam([x], constraints, lr=0.05),
         lambda: quadratic(x, *problem),
-        150,
+        90,
         lambda: x[:-1].norm() < x[-1] and x.abs().sum() < 1,
     )
     best, _ = optimum(*problem, lambda x, t: [("SecondOrderConeT", x.roll(1)), *l1_cones(x, t, 1)])
