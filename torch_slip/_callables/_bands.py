@@ -36,6 +36,7 @@ class Bands:
         self.lower, self.upper = map(torch.cat, zip(*(function.band() for function in functions)))
         self._equality = torch.cat([torch.full_like(f.upper, f.equality) for f in functions]).bool()
         self.z, self.error, self._theta0 = map(self._recall, ("multipliers", "error", "theta0"))
+        self.z = self.z * torch.where(self.z > 0, self.upper, self.lower).isfinite()
 
     def _recall(self, name: str) -> Tensor:
         memory = self._step.memory
@@ -55,15 +56,29 @@ class Bands:
         self._theta0 = torch.where(self._theta0 > 0, self._theta0, margin.first(slack))
         theta = margin.theta(self._theta0, self.floor).minimum(half / 4)
         self._kept = kept(theta, slack).masked_fill(self._equality, 0)
-        aim = margin.aim(theta, self.floor) + _SIGMAS * rate * self.error.sqrt()
+        # Nearly dependent outputs need some of their band to themselves.
+        aim = margin.aim(theta, self.floor)
+        aim = aim.maximum((aim + _SIGMAS * rate * self.error.sqrt()).minimum(half / 2))
         aim = aim.minimum(slack + _RETREAT * aim)
         closed, middle = self._equality | (aim >= half), self.lower + half
         self._aims = middle.where(closed, self.lower + aim), middle.where(closed, self.upper - aim)
         self._unit = half.where(closed, aim) + 1e-300
         return (-slack).amax().view(1)
 
+    def rescue(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """The bounds for a further correction, which only has to get inside.
+
+        An output that is inside may stay where it is. One that is not aims deeper by half its miss.
+        """
+        (lower, upper), miss = self._aims, self._kept - self.slack(value)
+        deeper, inside = (miss / 2).minimum((upper - lower) / 4), (miss < 0) & (lower < upper)
+        return (
+            torch.where(inside, lower.minimum(value), lower + deeper.clamp_min(0)),
+            torch.where(inside, upper.maximum(value), upper - deeper.clamp_min(0)),
+        )
+
     def aims(self, diagonal: Tensor, value: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-        """The bounds for a correction. Under a given μ, each row alone then has z·slack = μ.
+        """The bounds for a first correction. Under a given μ, each row alone has z·slack = μ there.
 
         The automatic μ is too small to matter beside the margin for errors.
         """

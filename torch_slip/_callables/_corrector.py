@@ -30,6 +30,7 @@ from .._solver._margin import CUT
 from .._vector import WIDE, ceiling, inner
 from ..constraints._function import Function
 from ._bands import Bands
+from ._levels import trouble
 from ._multipliers import change_of
 from ._outputs import Outputs
 from ._pace import Pace
@@ -69,6 +70,7 @@ class Corrector(Solver):
 
     def begin(self, step: Step) -> Start:
         bands = Bands(self.functions, step)
+        pace = Pace(*step.memory.get(self.functions[0], {}).get("pace", ()))
         at = Outputs(self.functions, self.tiles)
         force = at.pull(bands.z)
         size = self.dot(force, force).sqrt()
@@ -81,7 +83,10 @@ class Corrector(Solver):
             total = gradient + force[self.places[tile]]
             return own(tile, total) if (own := theirs.get(tile)) else total
 
-        checks = [bands.start_at(at.value, self.rate), (size - ceiling(WIDE)).view(1)]
+        checks = [
+            bands.start_at(at.value, self.rate * pace.gamma(self.rate)),
+            (size - ceiling(WIDE)).view(1),
+        ]
         checks += [check for start in starts for check in start.checks]
         # The gradient of a single output is at hand now, and serves its first correction too.
         held = at if len(bands.z) == 1 else None
@@ -132,8 +137,8 @@ class _Search:
         known, shards = step.memory.get(solver.functions[0], {}), solver.functions[0].shards
         soft = base.softened(solver.tiles, shards)
         self._weights: list[Any] = [1 / soft.scaling(tile).inverse() for tile in solver.tiles]
-        self._pace = Pace(*known.get("pace", ()))
-        self._steering = Steering(known, step, self._weights, self._rate, shards, bool(starts))
+        self._known, self._pace = known, Pace(*known.get("pace", ()))
+        self._steering = Steering(known, step, self._weights, self._rate, shards, len(bands.z))
         # After an alarm the move may hold NaNs, at which no callable should have to run.
         self._move = [base.move(tile).nan_to_num(0.0, 0.0, 0.0) for tile in solver.tiles]
         self._length = self._squared_length(self._move)
@@ -158,7 +163,7 @@ class _Search:
             if not verdict.outside:
                 break
             gamma *= 0.3 ** (attempt + 1)
-            self._steering.doubt()
+            self._steering.reject()
 
         assert self._first is not None
         length = math.sqrt(self._first.length / rate) if 0 < self._first.length < math.inf else 0.0
@@ -169,6 +174,8 @@ class _Search:
             z = bands.z.lerp(z, _FOLLOW)
         memory, function = bands.memory(z), solver.functions[0]
         memory[function] |= {"pace": list(pace), **self._steering.memory()}
+        for own_function in solver.functions:
+            memory[own_function] |= trouble(self._known, self._step, attempt, gamma)
         if verdict.outside:
             return (yield from solver.give_up(self._culprit(), memory))
         own = Outcome(verdict.peak, -verdict.theta, gamma, memory)
@@ -191,9 +198,11 @@ class _Search:
             value, worst = at.value, verdict.excess
             at = self._held if self._held and not count else at
             gram = steering.gram(at, bands.slack(value), moved, z).times(gamma * self._rate)
-            change = change_of(
-                gram, value, z, *bands.aims(gram.diagonal, value, z), steering.damping
-            )
+            if count:
+                change = change_of(gram, value, 0 * z, bands.rescue(value), steering.damping, True)
+            else:
+                aims = bands.aims(gram.diagonal, value, z)
+                change = change_of(gram, value, z, aims, steering.damping, not learns)
             push = at.pull(change.e)
             del at  # Its graph goes before the next one comes.
             shift = [gamma * weight * part for weight, part in zip(self._weights, push)]
@@ -203,10 +212,12 @@ class _Search:
             z = z + share * change.e
 
             at, verdict, others = yield from self._try(move, gamma, z)
-            steering.compare(at.value, verdict.misled > 0 or count > 0)
+            steering.compare(at.value, bool(self._starts))
+            if verdict.misled > 0 or count:
+                steering.doubt()
             if learns and not count:
                 # Uncapped, a margin would feed on the errors of the corrections that it asks for.
-                bands.learn((at.value - expected).abs().minimum(moved / 2) / self._rate)
+                bands.learn((at.value - expected).abs().minimum(moved / 2) / (gamma * self._rate))
             if not verdict.outside:
                 break
         return _Point(verdict, z, others)

@@ -42,23 +42,22 @@ class Gram(NamedTuple):
 
 
 def dense_gram(at: Outputs, rows: list[int], weights: list[Tensor | float], shards: Shards) -> Gram:
-    """One backward pass for each of ``rows``.
+    """The matrix of ``rows``, from the gradient of each.
 
     Gradients that are too long to hold are folded up with random signs, which keeps their inner
     products on average.
     """
-    roots = [weight**0.5 for weight in weights]
-    width, table = _MOST_ENTRIES // len(rows), None
-    for place, row in enumerate(rows):
-        scaled = torch.cat([(g * root).flatten() for g, root in zip(at.gradient(row), roots)])
-        if table is None:
-            table = scaled.new_empty(len(rows), min(len(scaled), width))
-            signs = fixed_signs(scaled) if len(scaled) > width else None
-        if signs is not None:
-            padded = torch.nn.functional.pad(scaled.mul_(signs), (0, -len(scaled) % width))
-            scaled = padded.view(-1, width).sum(0)
-        table[place] = scaled
-    assert table is not None
+    width, first = _MOST_ENTRIES // len(rows), 0
+    roots = torch.cat(
+        [(w**0.5 * torch.ones_like(t.start)).flatten() for w, t in zip(weights, at.tiles)]
+    )
+    if len(roots) > width:
+        roots *= fixed_signs(roots)
+    table = roots.new_zeros(len(rows), min(len(roots), width))
+    for gradients in at.gradients(rows):
+        for part in (gradients * roots).split(width, 1):
+            table[first : first + len(part), : part.shape[1]] += part
+        first += len(gradients)
     matrix = at.value.new_zeros(len(rows), len(rows))
     for chunk in table.split(max(_CHUNK // len(rows), 1), 1):
         wide = chunk.to(WIDE)

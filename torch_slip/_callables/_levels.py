@@ -2,17 +2,30 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from torch import Tensor
 
 from .._solver import Step
 from ..constraints._function import Function
 
-_EARLY, _PERIOD = (4, 32), 256  # One measurement costs 8 to 30 evaluations.
+# One measurement costs 8 to 30 evaluations.
+_EARLY, _PERIOD, _PERIOD_IN_TROUBLE = (4, 32), 256, 16
 
 
 def rounding_level(function: Function, step: Step) -> Tensor:
-    """The level of each output. It follows the weights, which change most in the first steps."""
-    level = function.caller.level
-    if level is None or step.number in _EARLY or step.number % _PERIOD == 0:
+    """The level of each output. It follows the weights, which change most in the first steps.
+
+    Rounding that has outgrown its level would pass for curvature, so trouble hastens the next look.
+    """
+    level, troubled = function.caller.level, step.memory.get(function, {}).get("troubled")
+    period = _PERIOD_IN_TROUBLE if troubled else _PERIOD
+    if level is None or step.number in _EARLY or step.number % period == 0:
         return function.measure_rounding()
     return level
+
+
+def trouble(known: dict[str, Any], step: Step, failures: int, share: float) -> dict[str, bool]:
+    """The memory of whether a recent step kept failing, or kept only a small ``share``."""
+    earlier = bool(known.get("troubled")) and step.number % _PERIOD_IN_TROUBLE != 0
+    return {"troubled": earlier or failures > 1 or share < 0.5}

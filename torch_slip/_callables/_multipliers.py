@@ -14,10 +14,12 @@ from torch import Tensor
 
 from ._gram import Gram
 
-_FEW = 8
-"""Up to this many rows, a fixed number of rounds costs less than asking the device when to stop."""
+FEW = 8
+"""Up to this many rows, a first correction takes fixed rounds, and asks the device nothing."""
 
-_MOST_ROUNDS = 30
+_ROUNDS = 12
+_PATH_STEPS = 40
+_FIRST_GAP = 1e3  # Nearly dependent rows have large multipliers, which are slow to grow.
 
 
 class Change(NamedTuple):
@@ -27,48 +29,105 @@ class Change(NamedTuple):
     undone: Tensor
 
 
+class _Problem(NamedTuple):
+    """The outputs are ``free`` − ``matrix``·z, in units that make the diagonal 1."""
+
+    matrix: Tensor
+    free: Tensor
+    lower: Tensor
+    upper: Tensor
+
+
 def change_of(
-    gram: Gram, value: Tensor, z: Tensor, lower: Tensor, upper: Tensor, damping: Tensor
+    gram: Gram,
+    value: Tensor,
+    z: Tensor,
+    aims: tuple[Tensor, Tensor],
+    damping: Tensor,
+    patient: bool,
 ) -> Change:
     """Solve with the diagonal of the matrix raised by the share ``damping``."""
-    diagonal, undone = gram.diagonal, torch.zeros_like(z)
+    (lower, upper), diagonal, undone = aims, gram.diagonal, torch.zeros_like(z)
     free = value + diagonal * z
-    e = torch.where(diagonal > 0, (free - free.clamp(lower, upper)) / diagonal, 0.0) - z
+    e = (free - free.clamp(lower, upper)) / diagonal - z
     if gram.rows is not None and gram.matrix is not None:
-        rows, lift = gram.rows, damping * diagonal[gram.rows] + 1e-200
-        matrix = gram.matrix + lift.diag()
-        own = _coupled(matrix, value[rows], z[rows], lower[rows], upper[rows]) - z[rows]
-        own = torch.where(diagonal[rows] > 0, own, -z[rows])
-        e, undone = e.index_copy(0, rows, own), undone.index_copy(0, rows, lift * own)
-    return Change(e.nan_to_num(0.0, 0.0, 0.0), undone)
+        rows = gram.rows
+        unit = torch.where(diagonal[rows] > 0, diagonal[rows].sqrt(), 1.0)
+        matrix = gram.matrix / unit.outer(unit)
+        matrix.diagonal().copy_(1 + damping)
+        old, live = z[rows] * unit, diagonal[rows] > 0
+        value, lower, upper = (vector[rows] / unit for vector in (value, lower, upper))
+        value = value.where(live, value.clamp(lower, upper))  # Nothing can move such a row.
+        problem = _Problem(matrix, value + matrix.mv(old), lower, upper)
+        new = _by_active_sets(problem, old, patient or len(rows) > FEW)
+        own = (_along_the_path(problem) if new is None else new) - old
+        e, undone = (
+            e.index_copy(0, rows, own / unit),
+            undone.index_copy(0, rows, damping * own * unit),
+        )
+    return Change(torch.where(diagonal > 0, e, -z).nan_to_num(0.0, 0.0, 0.0), undone)
 
 
-def _coupled(matrix: Tensor, value: Tensor, z: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """z + e by an active-set method, which takes in and lets go of many rows at once."""
-    free, few = value + matrix.mv(z), len(z) <= _FEW
-    two_sided = lower >= upper  # A multiplier may then have either sign.
-    side, settled = z.sign(), True
-    for _ in range(len(z) + 1 if few else _MOST_ROUNDS):
+def _by_active_sets(problem: _Problem, z: Tensor, patient: bool) -> Tensor | None:
+    """The new z, from rounds that take in and let go of many rows at once.
+
+    That is fast from a good start, but may go round in circles, and then gives None.
+    """
+    matrix, free, lower, upper = problem
+    closed = lower >= upper  # The multiplier of such a row may have either sign.
+    side, settled = z.sign(), torch.ones_like(closed[0])
+    for count in range(_ROUNDS if patient else len(z) + 1):
         value = free - matrix.mv(z)
-        # Rows join only when the last solve let none go, which keeps the method from cycling.
-        joining = (value - value.clamp(lower, upper)).sign() * (side == 0) * settled
-        if not few and _ and settled and not joining.any():
-            break
+        joining = (value - value.clamp(lower, upper)).sign() * ((side == 0) & ~closed & settled)
+        if patient and count and settled & ~joining.any():
+            return z
         side = side + joining
-        active = (side != 0) | two_sided
-        z = _solve(matrix, free - torch.where(side > 0, upper, lower), active, few)
-        leaving = (z * side < 0) & ~two_sided
-        z, side = z.masked_fill(leaving, 0), side.masked_fill(leaving, 0)
-        settled = ~leaving.any()  # type: ignore[assignment]
-    return z
+        active, target = (side != 0) | closed, free - torch.where(side > 0, upper, lower)
+        if patient:
+            rows = active.nonzero()[:, 0]
+            z = torch.zeros_like(z).index_copy_(
+                0, rows, _solve(matrix[rows][:, rows], target[rows])
+            )
+        else:
+            z = _solve(
+                matrix.where(active.outer(active), (~active).diag()), target.where(active, 0)
+            )
+        leaving = (z * side < 0) & ~closed
+        z, side, settled = z.masked_fill(leaving, 0), side.masked_fill(leaving, 0), ~leaving.any()
+    return None if patient else z
 
 
-def _solve(matrix: Tensor, target: Tensor, active: Tensor, few: bool) -> Tensor:
-    """The solution on the ``active`` rows, with zeros in the others."""
-    if few:
-        block = torch.where(active.outer(active), matrix, (~active).diag())
-        return torch.linalg.solve_ex(block, target.where(active, 0.0))[0]
-    rows = active.nonzero()[:, 0]
-    factor = torch.linalg.cholesky_ex(matrix[rows][:, rows])[0]
-    solution = torch.cholesky_solve(target[rows, None], factor)[:, 0]
-    return torch.zeros_like(target).index_copy_(0, rows, solution)
+def _along_the_path(problem: _Problem) -> Tensor:
+    """The new z by a primal-dual interior-point method, with a slack and a multiplier a side."""
+    matrix, free, lower, upper = problem
+    signs, bounds = free.new_tensor([[-1.0], [1.0]]), torch.stack([lower, upper])
+    present, scale = bounds.isfinite(), (free - free.clamp(lower, upper)).abs().amax() + 1e-100
+    # In these units the worst output misses by 1. Even a closed band needs an interior.
+    room = ((bounds - free) * signs / scale + 1e-9).where(present, 1.0).clamp_max(1e12)
+    slack = room.clamp_min(1)
+    pull, centring, left = _FIRST_GAP * present / slack, 0.1, 1.0
+    for _ in range(_PATH_STEPS):
+        z = (pull * signs).sum(0)
+        gap = (pull * slack).sum() / present.sum()
+        if not (gap > 1e-10 * (1 + z.abs().amax()) or left > 1e-8):
+            break
+        misfit = (room + signs * matrix.mv(z) - slack) * present
+        wanted = (centring * gap * present - pull * (slack + misfit)) / slack
+        softness = 1 / (pull / slack).sum(0).clamp_min(1e-30)
+        dz = _solve(matrix + softness.diag(), (wanted * signs).sum(0) * softness)
+        rise = signs * matrix.mv(dz) * present
+        more = wanted - pull * rise / slack
+        # On the stiffer side that formula cancels, so there the change is what dz leaves over.
+        more = more + signs * (dz - (more * signs).sum(0)) * (pull / slack * softness)
+        changes = torch.stack([misfit + rise, more])
+        urgency = (-changes / torch.stack([slack, pull])).nan_to_num(0.0).amax()
+        share = 0.99 / max(float(urgency), 0.99)
+        slack, pull = slack + share * changes[0], pull + share * changes[1]
+        centring, left = min(max((1 - share) ** 2, 0.01), 0.5), left * (1 - share)
+    return (pull * signs * (pull > 1e-6 * slack)).sum(0) * scale
+
+
+def _solve(matrix: Tensor, target: Tensor) -> Tensor:
+    factor = torch.linalg.cholesky_ex(matrix)[0]
+    half = torch.linalg.solve_triangular(factor, target[:, None], upper=False)
+    return torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]

@@ -32,7 +32,7 @@ from .._solver import (
 from .._solver._margin import CUT, SOLVES, TRIALS, forgetting, inward, kept, shortening
 from .._vector import WIDE, ceiling, inner, norms
 from ..constraints._function import Function, Gradient
-from ._levels import rounding_level
+from ._levels import rounding_level, trouble
 
 _SAFETY = 1.2
 """The model uses this multiple of κ."""
@@ -149,7 +149,7 @@ class OneRow(Solver):
             _learn(row, move, now, seen, rate, attempt)
         else:
             memory["kappa"] = list(row.kappa.values())
-            return (yield from self.give_up(function, {function: memory}))
+            return (yield from self.give_up(function, {function: memory | {"troubled": True}}))
 
         if not step.low_rate and math.isfinite(move.z) and attempt < SOLVES:
             memory["multipliers"] = [move.z]
@@ -161,7 +161,7 @@ class OneRow(Solver):
         share = move.gamma * move.shrink * (math.sqrt(energy / usual) if energy else 1.0)
         peak = -math.inf if function.equality else -row.least_slack(now)
         outcome = Outcome(peak, math.inf if function.equality else row.kept, move.gamma)
-        outcome.memory[function] = memory | {"usual": usual}
+        outcome.memory[function] = memory | {"usual": usual} | trouble(known, step, attempt, share)
         outcome.cut = function if share < CUT else None
         return outcome
 
@@ -201,22 +201,18 @@ def _move(row: _Row, products: _Products, mu: float, rate: float, attempt: int) 
     slope, energy, value = slope * short, energy * short**2, row.value + row.bias
     side = row.nearer(value + slope)
     kappa, slack = _SAFETY * rate * row.kappa[side], row.slack(side, value)
-    # A start nearer to the bound than the aim need not back away, but a bias must be made up for.
-    spare = row.slack(side, row.value) - row.kept
-    room = slack - (row.aim if row.bias else min(row.aim, slack))
-    if row.aim < (row.upper - row.lower) / 2:
-        room -= min(row.floor * inward(attempt), row.aim)
-    elif not row.bias:
-        room = slack - row.aim
-    mu = (
-        max(mu * short, 1e-15 * energy, 1e-100) if row.aim < (row.upper - row.lower) / 2 else 1e-100
-    )
+    room, mu = slack - row.aim, max(mu * short, 1e-15 * energy, 1e-100)
+    if row.aim >= (row.upper - row.lower) / 2:
+        mu = 1e-100  # The aim is the middle of the band, where the two barriers cancel.
+    elif not row.bias:  # A start nearer to the bound than the aim backs away only from rounding.
+        room = max(room, -row.floor) - min(row.floor * inward(attempt), row.aim)
     z = _multiplier(gram, side * slope, energy, kappa, room, mu)
     shrink = 1 / (1 + kappa * z)
     slope, length = products.at(side * z / short)
     slope, length = slope * short * shrink, length * (short * shrink) ** 2
     gamma = 1.0
     if not row.bias:
+        spare = row.slack(side, row.value) - row.kept
         allowed = spare - min(spare, row.floor) / 2  # Rounding needs room too.
         gamma = min(gamma, longest_fraction(side * slope, kappa * length / 2, allowed))
     return _Move(side * z / short, gamma * short, shrink, slope * gamma, length * gamma**2)
@@ -257,7 +253,7 @@ def _learn(row: _Row, move: _Move, now: float, seen: float, rate: float, attempt
     miss, width = now - row.value - move.slope, row.upper - row.lower
     is_narrow = bool(row.bias) or width < 4 * (abs(miss) + row.floor)
     if not row.bias or not math.isfinite(miss):
-        again = 2 if attempt and not is_narrow else 1
+        again = 2 if attempt and seen and not is_narrow else 1
         row.kappa = {side: max(k, side * seen) * again for side, k in row.kappa.items()}
     row.bias = 0.0
     if is_narrow and math.isfinite(miss) and attempt + 1 != SOLVES:

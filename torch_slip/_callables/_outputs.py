@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from itertools import accumulate
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from .._solver import Tile
-from ..constraints._function import Function, Gradient
+from ..constraints._function import Evaluation, Function, Gradient
+
+_BATCH = 1 << 22
+"""The most elements that a batched backward pass may handle."""
+
+_OVERHEAD = 1 << 17
+"""Starting a backward pass costs about as much as handling this many elements."""
 
 
 class Outputs:
     """``functions`` evaluated at the stored parameters. Gradients come as a tensor a tile."""
 
     def __init__(self, functions: Sequence[Function], tiles: Sequence[Tile]) -> None:
-        self._each, self._tiles = [function.evaluate() for function in functions], tiles
+        self._each, self.tiles = [function.evaluate() for function in functions], tiles
+        self._functions = functions
         self._sizes = [function.outputs for function in functions]
         self.value = torch.cat([evaluation.value for evaluation in self._each])
 
@@ -26,13 +32,25 @@ class Outputs:
         first, *others = (self._on_tiles(at.pull(own)) for at, own in zip(self._each, seeds))
         return [sum(terms, start) for start, *terms in zip(first, *others)]
 
-    def gradient(self, row: int) -> list[Tensor]:
-        """The gradient of one output."""
-        ends = zip(self._each, accumulate(self._sizes))
-        at, end = next((at, end) for at, end in ends if row < end)
-        seed = torch.zeros_like(at.value)
-        seed[row - end].fill_(1)
-        return self._on_tiles(at.pull(seed))
+    def _own(self, rows: list[int]) -> Iterator[tuple[Function, Evaluation, list[int]]]:
+        """Each callable with its share of the ascending ``rows``, counted from its own first."""
+        first = 0
+        for function, at in zip(self._functions, self._each):
+            yield function, at, [row - first for row in rows if 0 <= row - first < function.outputs]
+            first += function.outputs
+
+    def gradients(self, rows: list[int]) -> Iterator[Tensor]:
+        """The gradients of ``rows``, a few at a time, as a matrix over the tiles' elements."""
+        for function, at, own in self._own(rows):
+            most = max(_BATCH // function.work, 1)
+            for first in range(0, len(own), most):
+                count, stacks = len(own[first : first + most]), at.rows(own[first : first + most])
+                yield torch.cat([tile.gather_rows(stacks, count) for tile in self.tiles], 1)
+
+    def cost(self, rows: list[int]) -> int:
+        """About how many backward passes the ``gradients`` of ``rows`` are worth."""
+        passes = sum(len(own) * f.work / (f.work + _OVERHEAD) for f, _, own in self._own(rows))
+        return max(int(passes), 1)
 
     def _on_tiles(self, gradient: Gradient) -> list[Tensor]:
-        return [tile.gather(gradient) for tile in self._tiles]
+        return [tile.gather(gradient) for tile in self.tiles]

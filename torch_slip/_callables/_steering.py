@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,13 +19,34 @@ _ALL_ROWS = 64
 _NEAR = 10.0
 """An output is near if this many steps like the present one would take it to a bound."""
 
-_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e-7, 1.0
+_HURRY = 8
+"""A matrix that misleads is measured this many times as often."""
+
+_AT_ONCE = 64
+"""After a failed trial, one that costs at most this many passes is measured again at once."""
+
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1e-8, 1.0
+_UNDONE = 0.1
+"""The damping may leave undone this share of what the matrix gets wrong."""
+
+_SEPARABLE_PERIOD = 64
+
+
+class _Forecast(NamedTuple):
+    """What a correction by ``e`` from ``value`` was expected to do, and its true squared length."""
+
+    value: Tensor
+    e: Tensor
+    effect: Tensor
+    undone: Tensor
+    diagonal: Tensor
+    length: Tensor
 
 
 class Steering:
     """One step's use of the matrix, which is kept per unit of learning rate.
 
-    A matrix of m rows costs m backward passes, so it is kept for m steps, or less if it misleads.
+    A matrix that costs n backward passes is kept for n steps, so that it adds one pass to each.
     """
 
     def __init__(
@@ -35,43 +56,35 @@ class Steering:
         weights: list[Any],
         rate: float,
         shards: Shards,
-        beside_sets: bool,
+        count: int,
     ) -> None:
-        self._known, self._step, self._weights = known, step, weights
-        self._rate, self._shards, device = rate, shards, step.levels.device
-        self._measured, self._due, self._separable = known.get("gram_steps", (0, 0, False))
-        self._gram: Gram | None = None
-        self._beside_sets = beside_sets
-        fresh = "tuning" not in known
+        self._step, self._weights, self._rate, self._shards = step, weights, rate, shards
+        device, known = step.levels.device, known if known.get("outputs") == count else {}
+        self._measured, self._due, self._cost = known.get("gram_steps", (0, 0, 0))
+        self._separable: bool | None = known.get("separable")
+        self._count, self._gram = count, None
+        if "gram" in known:
+            rows = torch.as_tensor(known["gram_rows"], device=device)
+            self._gram = Gram.of(known["gram"].to(device), rows, count)
         self.damping, self._response = recall(known, "tuning", 2, device).unbind()
-        if fresh:
+        if not known:
             self.damping, self._response = self.damping + _FIRST_DAMPING, self._response + 1
         self.misled = torch.zeros_like(self.damping)
         """Above 0 if the last correction was far longer than the matrix foretold."""
 
     def gram(self, at: Outputs, slack: Tensor, moved: Tensor, z: Tensor) -> Gram:
         """The matrix, measured ``at`` a point if that is due. The rest tells which rows matter."""
-        number, count = self._step.number, len(z)
-        if self._gram is None and "gram" in self._known and self._known["outputs"] == count:
-            self._gram = _recalled(self._known, count, z.device)
-        due = number >= self._due or (self._gram is None and not self._separable)
-        if due and count > 1:
-            self._separable = (
-                is_separable(at, self._step.ranks)
-                if self._separable or not self._measured
-                else False
-            )
-            self._due = number + min(number, 256)
-        if self._separable:
-            self._measured = number
-            return separable_gram(at, self._weights, self._shards).times(
-                self._response / self._rate
-            )
-        if due:
-            rows = list(range(count)) if count <= _ALL_ROWS else self._near(slack, moved, z)
+        number, count = self._step.number, self._count
+        if number >= self._due and self._separable is not False:
+            self._separable = count > 1 and is_separable(at, self._step.ranks)
+            self._due = number + min(number, _SEPARABLE_PERIOD) if self._separable else number
+        if number >= self._due or self._separable:
             weights = [weight / self._rate for weight in self._weights]
-            self._gram = dense_gram(at, rows, weights, self._shards)
-            self._measured, self._due = number, number + min(len(rows), number)
+            if self._separable:
+                return separable_gram(at, weights, self._shards).times(self._response)
+            rows = list(range(count)) if count <= _ALL_ROWS else self._near(slack, moved, z)
+            self._gram, self._cost = dense_gram(at, rows, weights, self._shards), at.cost(rows)
+            self._measured, self._due = number, number + min(self._cost, number)
         assert self._gram is not None
         return self._gram.times(self._response)
 
@@ -89,59 +102,48 @@ class Steering:
 
         Its true squared ``length`` may exceed neither what the matrix foretold nor ``most``.
         """
-        e, undone = change
-        effect = gram.apply(e)
-        foretold = e.dot(effect + undone)
-        ratio = foretold / (self._response * length)
+        (e, undone), effect = change, gram.apply(change.e)
+        ratio = e.dot(effect + undone) / (self._response * length)
         share = torch.stack([ratio, (most / length).sqrt()]).nan_to_num(0.0, 1.0).amin().clamp(0, 1)
-        self.misled = (length > 0) * (0.5 - ratio.nan_to_num(1.0))
-        self._last = (
-            value,
-            share * e,
-            share * effect,
-            share * undone,
-            gram.diagonal,
-            share.square() * length,
-        )
-        return share, value - share * effect
+        self.misled = 0.5 - ratio.nan_to_num(1.0, 1.0)
+        scaled = (share * vector for vector in (e, effect, undone))
+        self._forecast = _Forecast(value, *scaled, gram.diagonal, share.square() * length)  # type: ignore[call-arg]
+        return share, value - self._forecast.effect
 
-    def compare(self, value: Tensor, misled: bool) -> None:
+    def compare(self, value: Tensor, beside_sets: bool) -> None:
         """Learn from the ``value`` that the last correction led to.
 
-        The damping is moved towards leaving as much undone as the matrix gets wrong. Built-in sets
-        hold back a part of each correction, which the response follows.
+        The damping follows the matrix's error, as in the method of Levenberg and Marquardt.
+        Built-in sets hold back a part of each correction, which the response follows.
         """
-        before, e, effect, undone, diagonal, length = self._last
+        before, e, effect, undone, diagonal, length = self._forecast
         scale = torch.where((e != 0) & (diagonal > 0), diagonal.rsqrt(), 0.0)
         wrong, left = (torch.stack([before - value - effect, undone]) * scale).norm(dim=1)
-        factor = (wrong / left).nan_to_num(1.0, 1.0).pow(0.25).clamp(0.5, 2)
+        factor = (_UNDONE * wrong / left).nan_to_num(1.0, 1.0).pow(0.25).clamp(0.5, 2)
         self.damping = (self.damping * factor).clamp(_LEAST_DAMPING, _MOST_DAMPING)
-        if self._beside_sets:
+        if beside_sets:
             seen = (e.dot(before - value) / length).nan_to_num(1.0, 1.0, 1.0).clamp(0.01, 1)
             self._response = self._response.lerp(seen, 0.5)
-        if misled:
-            self.doubt()
 
     def doubt(self) -> None:
-        """Measure the matrix again soon, though at no more than eight passes a step."""
-        if self._gram is not None and self._gram.rows is not None:
-            self._due = min(self._due, self._measured + 1 + len(self._gram.rows) // 8)
+        """Measure the matrix again soon."""
+        if not self._separable:
+            self._due = min(self._due, self._measured + 1 + self._cost // _HURRY)
+
+    def reject(self) -> None:
+        """Corrections have failed. Measure the matrix again now, if that is affordable."""
+        if self._cost <= _AT_ONCE:
+            self._due = self._step.number
+        self.doubt()
 
     def memory(self) -> dict[str, Any]:
         """What the next step needs."""
         memory = {
-            key: self._known[key] for key in ("gram", "gram_rows", "outputs") if key in self._known
+            "outputs": self._count,
+            "separable": self._separable,
+            "gram_steps": [self._measured, self._due, self._cost],
+            "tuning": torch.stack([self.damping, self._response]),
         }
         if self._gram is not None:
-            diagonal, rows, matrix = self._gram
-            memory = {"gram": matrix, "gram_rows": rows, "outputs": len(diagonal)}
-        tuning = torch.stack([self.damping, self._response])
-        return memory | {
-            "gram_steps": [self._measured, self._due, self._separable],
-            "tuning": tuning,
-        }
-
-
-def _recalled(known: dict[str, Any], count: int, device: torch.device) -> Gram:
-    rows = torch.as_tensor(known["gram_rows"], device=device)
-    return Gram.of(known["gram"].to(device), rows, count)
+            memory |= {"gram": self._gram.matrix, "gram_rows": self._gram.rows}
+        return memory

@@ -57,6 +57,12 @@ class Slot:
         """A ``tensor`` of the parameter's shape, in the order in which the parameter is stored."""
         return (tensor if self._order is None else tensor.permute(self._order)).flatten()
 
+    def flatten_rows(self, stack: Tensor) -> Tensor:
+        """``flatten`` for each tensor of a ``stack``."""
+        if self._order is not None:
+            stack = stack.permute(0, *(dim + 1 for dim in self._order))
+        return stack.reshape(len(stack), self.x.numel())
+
     def kind(self) -> Hashable:
         """Equal for slots that one kernel of the base optimizer can take together."""
         storage = self.x.dtype, self.x.device, is_distributed(self.param)
@@ -123,6 +129,18 @@ class Tile:
             return torch.zeros_like(slot.x) if found is None else found
 
         return self.join(self.cut(tensor_of))
+
+    def gather_rows(self, stacks: Mapping[Tensor, Tensor], count: int) -> Tensor:
+        """``gather`` for stacks of ``count`` tensors, with each result flat as a row."""
+        parts = []
+        for (slot, span), size in zip(self.pieces, self._sizes):
+            stack = stacks.get(slot.param)
+            if stack is None:
+                parts.append(self.start.new_zeros(count, size))
+                continue
+            stack = slot.flatten_rows(stack) if self._flat else stack
+            parts.append((stack if span is None else stack[:, span]).reshape(count, size))
+        return torch.cat(parts, 1).to(self.dtype)
 
     def read(self) -> Tensor:
         """The stored point."""

@@ -132,7 +132,7 @@ class Derivatives:
                 products = self._products(value, flat, seed)
                 if products is not None:
                     return products
-        stacks = self.averaged(self._select(self._jacobian(flat), count))
+        stacks = self.rows(output, range(count))
         if count <= FEW_OUTPUTS:
             gradients = [[stack[j] for stack in stacks] for j in range(count)]
             return GradientLinear(self.params, value, self.shards, gradients, self.sides.pairs)
@@ -177,24 +177,30 @@ class Derivatives:
 
         return self.run(run)
 
-    def _jacobian(self, flat: Tensor) -> list[Tensor | None]:
-        """The gradients of all outputs, stacked; in one batched pass where vmap can do that."""
-        units = torch.eye(len(flat), dtype=flat.dtype, device=flat.device)
+    def rows(self, output: Tensor, rows: Sequence[int]) -> list[Tensor]:
+        """For each of ``params``, the stacked gradients of some elements of the flat output."""
+        wanted = torch.tensor(rows, device=output.device)[:, None]
+        units = wanted == torch.arange(output.numel(), device=output.device)
+        stacks = self._stacked(output, units.to(output.dtype).view(len(rows), *output.shape))
+        return self.averaged(self._select(stacks, len(rows)))
+
+    def _stacked(self, output: Tensor, units: Tensor) -> list[Tensor | None]:
+        """A backward pass for each of ``units``; all in one where vmap can do that."""
 
         def batched() -> Sequence[Tensor] | None:
             try:
                 return torch.autograd.grad(
-                    flat, self._movable, units, True, allow_unused=True, is_grads_batched=True
+                    output, self._movable, units, True, allow_unused=True, is_grads_batched=True
                 )
             except (RuntimeError, TypeError, ValueError):
                 return None
 
-        if self._batched:
+        if self._batched and len(units) > 1:
             found = self.run(batched)
             self._batched = not self.ranks.worst([float(found is None)])[0]
             if self._batched and found is not None:
                 return list(found)
-        columns: Any = zip(*(self._backward(flat, unit) for unit in units))
+        columns: Any = zip(*(self._backward(output, unit) for unit in units))
         return [None if column[0] is None else torch.stack(column) for column in columns]
 
     def _select(self, found: list[Tensor | None], *leading: int) -> list[Tensor]:

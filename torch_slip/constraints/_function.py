@@ -17,7 +17,7 @@ from ..errors import ConstraintError
 from ._arguments import require_broadcast
 from ._autograd import Derivatives, Sides
 from ._caller import Caller
-from ._probe import WatchingDtypes, eagerly, random_states, uses_a_decomposition
+from ._probe import Watching, eagerly, random_states, uses_a_decomposition
 from ._protocol import Block, Linear, Scope
 from ._rounding import rounding_level
 
@@ -48,7 +48,12 @@ class Function(Block):
         self.size, self.outputs, self.width = sides.size, sides.outputs, sides.width
         self.lower, self.upper, self.outline = sides.lower, sides.upper, [list(output.shape)]
         self._derivatives = Derivatives(label, scope, sides, self.caller.backward_modes)
-        self.pull(self._own_output(), torch.ones_like(self.upper))
+        with Watching() as watch:
+            graph = self._own_output()
+        self.pull(graph, torch.ones_like(self.upper))
+        self.work = watch.elements + sum(p.numel() for p in self.params) + 1
+        """About how many elements a backward pass handles; the same on every rank."""
+        self.work = int(scope.ranks.worst([self.work])[0])
         if scope.ranks.group is not None:
             self.measure_rounding()
             self.value()  # Now that rounding can be told from other data, compare the ranks.
@@ -91,7 +96,7 @@ class Function(Block):
         derivatives = Derivatives(
             self.label, self._scope, Sides(output, None), self.caller.backward_modes
         )
-        with WatchingDtypes() as watch:
+        with Watching() as watch:
             graph = self._own_output()
         gradients = derivatives.pull(graph, torch.ones_like(output))
         terms = [
@@ -148,6 +153,11 @@ class Function(Block):
         gradients = self._derivatives.pull(output, seed)
         self._follow(self._derivatives.params)
         return dict(zip(self.params, gradients))
+
+    def rows(self, output: Tensor, rows: list[int]) -> Gradient:
+        """The gradients of some of the outputs, stacked."""
+        stacks = self._derivatives.rows(output, rows)
+        return dict(zip(self._derivatives.params, stacks))
 
     def linearize(self) -> Linear:
         output = self.differentiable_output()
@@ -310,6 +320,12 @@ class Evaluation:
         if self._function.outputs > 1:
             return self._function.pull(self._current(), seed)
         return {param: part * seed[0] for param, part in self.gradient().items()}
+
+    def rows(self, rows: list[int]) -> Gradient:
+        """The gradients of some of the outputs, stacked."""
+        if self._function.outputs > 1:
+            return self._function.rows(self._current(), rows)
+        return {param: part[None] for param, part in self.gradient().items()}
 
     def _current(self) -> Tensor:
         if self._versions != self._function.versions():  # Another solver has written since.

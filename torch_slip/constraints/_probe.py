@@ -43,16 +43,19 @@ def random_states(device: torch.device) -> list[list[int]]:
     return [state.tolist() for state in states]
 
 
-class WatchingDtypes(TorchFunctionMode):
-    """Collects the floating-point ``dtypes`` that operations return."""
+class Watching(TorchFunctionMode):
+    """Collects the ``dtypes`` of floating-point results, and counts their ``elements``."""
 
     def __init__(self) -> None:
         self.dtypes: set[torch.dtype] = set()
+        self.elements = 0
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        if isinstance(result, Tensor) and result.is_floating_point():
-            self.dtypes.add(result.dtype)
+        for part in result if isinstance(result, tuple) else [result]:
+            if isinstance(part, Tensor) and part.is_floating_point():
+                self.dtypes.add(part.dtype)
+                self.elements += part.numel()
         return result
 
 
