@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -49,6 +48,16 @@ def large() -> Workload:
     return Workload(model, [(centres[y] + torch.randn(64, 784), y) for y in labels], 4, 0.002, 0.05)
 
 
+def deep() -> Workload:
+    """74 layers of ``Linear(64, 64)`` and tanh at batch 64: many small tensors."""
+    torch.manual_seed(0)
+    model = nn.Sequential(*(m for _ in range(74) for m in (nn.Linear(64, 64), nn.Tanh())))
+    for layer in model[::2]:  # With PyTorch's own start, the gradients would be subnormal.
+        nn.init.orthogonal_(layer.weight)
+    centres, labels = torch.randn(10, 64), torch.randint(10, (16, 64))
+    return Workload(model, [(centres[y] + torch.randn(64, 64), y) for y in labels], 65, 0.2, 0.95)
+
+
 class Run:
     """One copy of a workload's model, started inside ``limit``."""
 
@@ -88,22 +97,18 @@ class Run:
         features, labels = self.workload.batches[self._count % len(self.workload.batches)]
         return cross_entropy(self.model(features), labels)
 
-    def _torch_optimizer(self) -> torch.optim.Optimizer:
-        return (torch.optim.AdamW if self._adam else torch.optim.SGD)(self.params, lr=self.lr)
+    def _torch_optimizer(self, **options: bool) -> torch.optim.Optimizer:
+        kind = torch.optim.AdamW if self._adam else torch.optim.SGD
+        return kind(self.params, lr=self.lr, **options)
 
-    def _step(self, optimizer: torch.optim.Optimizer) -> None:
-        optimizer.zero_grad()
-        self._loss().backward()
-        optimizer.step()
+    def plain(self, **options: bool) -> Step:
+        """``SGD`` or ``AdamW`` with no constraint."""
+        return optimizer_step(self._torch_optimizer(**options), self._loss)
 
-    def plain(self) -> Step:
-        """``SGD`` or ``AdamW`` with PyTorch's defaults and no constraint."""
-        return partial(self._step, self._torch_optimizer())
-
-    def slip(self) -> Step:
+    def slip(self, **options: bool) -> Step:
         """``SLIP`` or ``SLIPAdam``."""
-        kind = SLIPAdam if self._adam else SLIP
-        return partial(self._step, kind(self.params, self.constraints(self._limit), lr=self.lr))
+        kind, constraints = SLIPAdam if self._adam else SLIP, self.constraints(self._limit)
+        return optimizer_step(kind(self.params, constraints, lr=self.lr, **options), self._loss)
 
     def projected(self) -> Step:
         """The plain step, then ``clamp_`` or ``renorm_``."""
@@ -121,27 +126,42 @@ class Run:
         return step
 
     def cooper(self) -> Step:
-        """Cooper's simultaneous descent and ascent on the Lagrangian of the ball."""
-        import cooper
+        """Cooper on the ball."""
+        return cooper_step(self._torch_optimizer(), self._loss, self.excess, 1e-4)
 
-        run = self
 
-        class Problem(cooper.ConstrainedMinimizationProblem):
-            def __init__(self) -> None:
-                super().__init__()
-                multiplier = cooper.multipliers.DenseMultiplier(num_constraints=1)
-                self.ball = cooper.Constraint(
-                    cooper.ConstraintType.INEQUALITY, multiplier=multiplier
-                )
+def optimizer_step(optimizer: torch.optim.Optimizer, loss: Callable[[], Tensor]) -> Step:
+    """The usual training step."""
 
-            def compute_cmp_state(self) -> cooper.CMPState:
-                ball = cooper.ConstraintState(violation=run.excess())
-                return cooper.CMPState(loss=run._loss(), observed_constraints={self.ball: ball})
+    def step() -> None:
+        optimizer.zero_grad()
+        loss().backward()
+        optimizer.step()
 
-        problem = Problem()
-        optimizer = cooper.optim.SimultaneousOptimizer(
-            cmp=problem,
-            primal_optimizers=self._torch_optimizer(),
-            dual_optimizers=torch.optim.SGD(problem.dual_parameters(), lr=1e-4, maximize=True),
-        )
-        return optimizer.roll
+    return step
+
+
+def cooper_step(
+    primal: torch.optim.Optimizer,
+    loss: Callable[[], Tensor],
+    excess: Callable[[], Tensor],
+    dual_lr: float,
+) -> Step:
+    """Cooper's simultaneous descent and ascent on the Lagrangian of ``excess`` < 0."""
+    import cooper
+
+    class Problem(cooper.ConstrainedMinimizationProblem):
+        def __init__(self) -> None:
+            super().__init__()
+            multiplier = cooper.multipliers.DenseMultiplier(num_constraints=excess().numel())
+            self.limit = cooper.Constraint(cooper.ConstraintType.INEQUALITY, multiplier=multiplier)
+
+        def compute_cmp_state(self) -> cooper.CMPState:
+            state = cooper.ConstraintState(violation=excess())
+            return cooper.CMPState(loss=loss(), observed_constraints={self.limit: state})
+
+    problem = Problem()
+    dual = torch.optim.SGD(problem.dual_parameters(), lr=dual_lr, maximize=True)
+    return cooper.optim.SimultaneousOptimizer(
+        cmp=problem, primal_optimizers=primal, dual_optimizers=dual
+    ).roll

@@ -17,7 +17,7 @@ from ._gram import Gram
 FEW = 8
 """Up to this many rows, a first correction takes fixed rounds, and asks the device nothing."""
 
-_ROUNDS = 12
+_ROUNDS, _FIXED_ROUNDS = 12, 4
 _PATH_STEPS = 40
 _FIRST_GAP = 1e3  # Nearly dependent rows have large multipliers, which are slow to grow.
 
@@ -75,26 +75,24 @@ def _by_active_sets(problem: _Problem, z: Tensor, patient: bool) -> Tensor | Non
     """
     matrix, free, lower, upper = problem
     closed = lower >= upper  # The multiplier of such a row may have either sign.
-    side, settled = z.sign(), torch.ones_like(closed[0])
-    for count in range(_ROUNDS if patient else len(z) + 1):
-        value = free - matrix.mv(z)
-        joining = (value - value.clamp(lower, upper)).sign() * ((side == 0) & ~closed & settled)
-        if patient and count and settled & ~joining.any():
+    side = z.sign()
+    for count in range(_ROUNDS if patient else min(len(z) + 1, _FIXED_ROUNDS)):
+        alone = free - matrix.mv(z) + z  # Where each output would be without its own multiplier.
+        wanted = (alone - alone.clamp(lower, upper)).sign()
+        wanted = wanted.masked_fill((wanted * side < 0) | closed, 0)  # No jump across the band.
+        if patient and count and torch.equal(wanted, side):
             return z
-        side = side + joining
+        side = wanted
         active, target = (side != 0) | closed, free - torch.where(side > 0, upper, lower)
         if patient:
             rows = active.nonzero()[:, 0]
-            z = torch.zeros_like(z).index_copy_(
-                0, rows, _solve(matrix[rows][:, rows], target[rows])
-            )
+            block = matrix.index_select(0, rows).index_select(1, rows)
+            z = torch.zeros_like(z).index_copy_(0, rows, _solve(block, target[rows]))
         else:
             z = _solve(
                 matrix.where(active.outer(active), (~active).diag()), target.where(active, 0)
             )
-        leaving = (z * side < 0) & ~closed
-        z, side, settled = z.masked_fill(leaving, 0), side.masked_fill(leaving, 0), ~leaving.any()
-    return None if patient else z
+    return None if patient else z.masked_fill(z * side < 0, 0)
 
 
 def _along_the_path(problem: _Problem) -> Tensor:
