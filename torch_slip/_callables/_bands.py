@@ -16,7 +16,9 @@ from ._levels import rounding_level
 _SIGMAS = 3.0
 """The margin for the errors of corrections, in standard deviations."""
 
-_RETREAT = 0.3
+_MOST_MARGIN = 0.5
+
+_RETREAT = 0.1
 """The share of its margin by which an output may be asked to back away in one step."""
 
 _ERROR_WEIGHT = 0.05
@@ -59,7 +61,7 @@ class Bands:
         # Nearly dependent outputs need some of their band to themselves.
         aim = margin.aim(theta, self.floor)
         aim = aim.maximum((aim + _SIGMAS * rate * self.error.sqrt()).minimum(half / 2))
-        aim = aim.minimum(slack + _RETREAT * aim)
+        aim = aim.minimum(slack + (_RETREAT * aim).maximum(self.floor))
         closed, middle = self._equality | (aim >= half), self.lower + half
         self._aims = middle.where(closed, self.lower + aim), middle.where(closed, self.upper - aim)
         self._unit = half.where(closed, aim) + 1e-300
@@ -99,9 +101,14 @@ class Bands:
         sides = torch.stack([-slack, -self._kept]).masked_fill(self._equality, -math.inf).amax(1)
         return [outside, ((self._kept - slack) / self._unit).amax(), pressing, *sides]
 
-    def learn(self, miss: Tensor) -> None:
-        """Take in by how much a first correction missed, per unit of learning rate."""
-        self.error = self.error.lerp(miss.nan_to_num(0.0, 0.0).square(), _ERROR_WEIGHT)
+    def learn(self, miss: Tensor, moved: Tensor, rate: float) -> None:
+        """Take in the slack that a first correction missed, after a step that ``moved`` the outputs.
+
+        A margin would feed on the errors of the corrections that it asks for, so it stays a share
+        of the step's own effect.
+        """
+        miss = miss.minimum(moved * (_MOST_MARGIN / _SIGMAS)).nan_to_num(0.0, 0.0, 0.0).clamp_min(0)
+        self.error = self.error.lerp((miss / rate).square(), _ERROR_WEIGHT)
 
     def memory(self, z: Tensor) -> Memory:
         """What each callable's next step needs."""

@@ -30,10 +30,10 @@ from .._solver._margin import CUT
 from .._vector import WIDE, ceiling, inner
 from ..constraints._function import Function
 from ._bands import Bands
-from ._levels import trouble
+from ._levels import NOISE, trouble
 from ._multipliers import change_of
 from ._outputs import Outputs
-from ._pace import Pace
+from ._pace import Pace, followed
 from ._steering import Steering
 
 _SHORTENINGS = 8
@@ -41,10 +41,7 @@ _CORRECTIONS = 8
 _PATIENT_CORRECTIONS = 3
 """After this many, corrections go on only while each mends much of what is left."""
 
-_FOLLOW = 0.3
-"""The share of a change of the multipliers that is kept, if moments will see it."""
-
-_STRONGEST = 10.0
+_STRONGEST = 3.0
 """Jᵀz may be at most this many times as long as the loss's usual gradient."""
 
 Tiled = list[Tensor]
@@ -142,13 +139,18 @@ class _Search:
         # After an alarm the move may hold NaNs, at which no callable should have to run.
         self._move = [base.move(tile).nan_to_num(0.0, 0.0, 0.0) for tile in solver.tiles]
         self._length = self._squared_length(self._move)
-        # A correction is no longer than the base step, with or without the force.
-        alone = self._squared_length(
-            [m + w * f for m, w, f in zip(self._move, self._weights, force)]
-        )
-        if solver.feeds:
-            alone = alone.clamp_max(self._rate * self._pace.longest**2)
-        self._most = self._length.maximum(alone)
+        pushes = [weight * part for weight, part in zip(self._weights, force)]
+        plain = [move + push for move, push in zip(self._move, pushes)]
+        self._most = self._squared_length(plain)
+        """The squared length of the base step without the force, which no correction exceeds."""
+        if solver.feeds:  # Moments that have seen the force would never have taken that step.
+            longest = self._rate * self._pace.longest**2
+            self._most = self._most.clamp_max(longest).maximum(self._length)
+        else:  # Nor does the force itself.
+            share = (self._most / solver.dot(pushes, force)).nan_to_num(1.0).clamp_max(1).sqrt()
+            self._move = [move - share * push for move, push in zip(plain, pushes)]
+            self._force, bands.z = [share * part for part in force], share * bands.z
+            self._length = self._squared_length(self._move)
         self._first: _Verdict | None = None
 
     def _squared_length(self, move: Tiled) -> Tensor:
@@ -170,8 +172,8 @@ class _Search:
         pace = self._pace.after(length, self._first.pressure / rate, first, gamma)
         if verdict.outside or self._step.low_rate or gamma < CUT:
             z = bands.z
-        elif solver.feeds:
-            z = bands.z.lerp(z, _FOLLOW)
+        else:
+            z = followed(bands.z, z, solver.feeds)
         memory, function = bands.memory(z), solver.functions[0]
         memory[function] |= {"pace": list(pace), **self._steering.memory()}
         for own_function in solver.functions:
@@ -190,7 +192,7 @@ class _Search:
         at, verdict, others = yield from self._try(move, gamma, z)
         moved, worst = (at.value - bands.start).abs(), math.inf
         if not (verdict.outside or verdict.pressing):
-            bands.learn(torch.zeros_like(z))
+            bands.learn(0 * moved, moved, gamma * self._rate)
             return _Point(verdict, z, others)
         for count in range(_CORRECTIONS):
             if not verdict.excess < (math.inf if count < _PATIENT_CORRECTIONS else 0.7 * worst):
@@ -207,7 +209,9 @@ class _Search:
             del at  # Its graph goes before the next one comes.
             shift = [gamma * weight * part for weight, part in zip(self._weights, push)]
             length = self._solver.dot(push, shift)
-            share, expected = steering.trust(gram, value, change, length, gamma * self._most)
+            share, expected = steering.trust(
+                gram, value, change, length, gamma * self._most / (count + 1)
+            )
             move = [m - part.mul_(share).nan_to_num_(0.0, 0.0, 0.0) for m, part in zip(move, shift)]
             z = z + share * change.e
 
@@ -216,8 +220,9 @@ class _Search:
             if verdict.misled > 0 or count:
                 steering.doubt()
             if learns and not count:
-                # Uncapped, a margin would feed on the errors of the corrections that it asks for.
-                bands.learn((at.value - expected).abs().minimum(moved / 2) / (gamma * self._rate))
+                bands.learn(
+                    bands.slack(expected) - bands.slack(at.value), moved, gamma * self._rate
+                )
             if not verdict.outside:
                 break
         return _Point(verdict, z, others)
@@ -249,7 +254,7 @@ class _Search:
         """κᵀz, from what zᵀc has risen beyond its slope and its rounding."""
         bands, taken = self._bands, [tile.read() - tile.start for tile in self._solver.tiles]
         rise = bands.z.dot(value - bands.start) - self._solver.dot(self._force, taken)
-        rise = rise - bands.z.abs().dot(bands.floor)
+        rise = rise - NOISE * bands.z.abs().dot(bands.floor)
         return (2 * rise / self._squared_length(taken)).nan_to_num(0.0, 0.0, 0.0)
 
     def _culprit(self) -> Function:

@@ -9,6 +9,9 @@ from torch import Tensor
 from .._solver import Step
 from ..constraints._function import Function
 
+NOISE = 4.0
+"""A change counts as curvature only beyond this many rounding levels, as a level is rough."""
+
 # One measurement costs 8 to 30 evaluations.
 _EARLY, _PERIOD, _PERIOD_IN_TROUBLE = (4, 32), 256, 16
 

@@ -29,10 +29,11 @@ from .._solver import (
     flat_tiles,
     fusable,
 )
-from .._solver._margin import CUT, SOLVES, TRIALS, forgetting, inward, kept, shortening
+from .._solver._margin import CUT, SOLVES, TRIALS, forgetting, kept, shortening
 from .._vector import WIDE, ceiling, inner, norms
 from ..constraints._function import Function, Gradient
-from ._levels import rounding_level, trouble
+from ._pace import followed
+from ._levels import NOISE, rounding_level, trouble
 
 _SAFETY = 1.2
 """The model uses this multiple of κ."""
@@ -80,6 +81,8 @@ class _Row:
     kappa: dict[int, float]
     aim: float = 0.0
     kept: float = 0.0
+    deeper: float = 0.0
+    """How much further in to aim, after misses that rounding may have caused."""
     bias: float = 0.0
     """What the model was seen to miss, once the band has proved narrower than that."""
 
@@ -152,7 +155,7 @@ class OneRow(Solver):
             return (yield from self.give_up(function, {function: memory | {"troubled": True}}))
 
         if not step.low_rate and math.isfinite(move.z) and attempt < SOLVES:
-            memory["multipliers"] = [move.z]
+            memory["multipliers"] = [followed(z, move.z, self.feeds)]
         fading = forgetting(move.shrink)
         memory["kappa"] = [max(side * seen, fading * k) for side, k in row.kappa.items()]
         # A gradient spike counts as a step of the usual size.
@@ -205,7 +208,7 @@ def _move(row: _Row, products: _Products, mu: float, rate: float, attempt: int) 
     if row.aim >= (row.upper - row.lower) / 2:
         mu = 1e-100  # The aim is the middle of the band, where the two barriers cancel.
     elif not row.bias:  # A start nearer to the bound than the aim backs away only from rounding.
-        room = max(room, -row.floor) - min(row.floor * inward(attempt), row.aim)
+        room = max(room, -row.floor) - row.deeper
     z = _multiplier(gram, side * slope, energy, kappa, room, mu)
     shrink = 1 / (1 + kappa * z)
     slope, length = products.at(side * z / short)
@@ -244,7 +247,7 @@ def _curvature(row: _Row, move: _Move, now: float, gram: float, rate: float) -> 
     rise = now - row.value - move.slope
     if not math.isfinite(rise):
         rise = 4 * most * row.nearer(row.value + move.slope)
-    size, length = min(abs(rise) - row.floor, _LEAP * most), move.length * rate
+    size, length = min(abs(rise) - NOISE * row.floor, _LEAP * most), move.length * rate
     return math.copysign(min(2 * size / length, 1e150), rise) if min(size, length) > 0 else 0.0
 
 
@@ -255,7 +258,7 @@ def _learn(row: _Row, move: _Move, now: float, seen: float, rate: float, attempt
     if not row.bias or not math.isfinite(miss):
         again = 2 if attempt and seen and not is_narrow else 1
         row.kappa = {side: max(k, side * seen) * again for side, k in row.kappa.items()}
-    row.bias = 0.0
+    row.bias, row.deeper = 0.0, min(row.deeper + min(NOISE * row.floor, abs(miss)), width / 8)
     if is_narrow and math.isfinite(miss) and attempt + 1 != SOLVES:
         side = 1 if move.z > 0 else -1
         row.bias = miss - side * _SAFETY * rate * row.kappa[side] * move.length / 2

@@ -1,10 +1,16 @@
-"""The γ with which the corrector's next step begins."""
+"""How fast the callables' solvers go: in their multipliers, and in the corrector's first γ."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from .._solver._margin import forgetting
+
+_FOLLOW = 0.15
+
+
+def followed(old: Any, new: Any, feeds: bool) -> Any:
+    """The multipliers to keep. Those that moments will see are smoothed, as noise swells Adam's v."""
+    return old + _FOLLOW * (new - old) if feeds else new
 
 
 class Pace(NamedTuple):
@@ -29,10 +35,11 @@ class Pace(NamedTuple):
         radius = 1.5 * self.radius if self.radius < 1e100 else 0.0
         if last < first:
             radius = 1.5 * max(last * length, min(self.radius or self.usual, first * length) / 10)
+        fading = 0.97 if first > 0.03 else 0.5  # Only a spike leaves a pressure that stops all.
         return Pace(
             min(1.0, radius / length) if radius and length else 1.0,
             radius,
-            max(min(pressure, 1e100), forgetting(first) * self.pressure),
+            max(min(pressure, 1e100), fading * self.pressure),
             min(length, 1.05 * self.usual or length) or self.usual,
             max(length, 0.99 * self.longest),
         )

@@ -22,7 +22,7 @@ _SPACINGS = (2.0**-44, 2.0**-30, 2.0**-17, 2.0**-12, 2.0**-7)
 """Relative distances between the points. The first at which an output moves smoothly counts."""
 
 _POINTS = 7
-_SIGMAS = 4.0
+_SIGMAS = 2.0
 
 
 def rounding_level(
