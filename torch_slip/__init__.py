@@ -2,11 +2,17 @@
 
 from ._expected import certify
 from ._feasibility import find_feasible
+from ._info import Info
+from ._inputs import AnyConstraint
 from ._minimize import MinimizeResult, minimize
 from ._slip import SLIP, SLIPAdam
 from .rules import estimate_constants
 
+__version__ = "0.2.0"
+
 __all__ = [
+    "AnyConstraint",
+    "Info",
     "SLIP",
     "MinimizeResult",
     "SLIPAdam",

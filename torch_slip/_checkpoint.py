@@ -83,6 +83,17 @@ def require_same_parameters(state_dict: dict[str, Any], groups: list[dict[str, A
         )
 
 
+def require_decoupled_decay(groups: list[dict[str, Any]]) -> None:
+    """Refuse a checkpoint of ``Adam`` whose weight decay would turn into that of ``AdamW``."""
+    for group in groups:
+        if group.get("decoupled_weight_decay") is False and group.get("weight_decay"):
+            raise CheckpointError(
+                f"The checkpoint is of Adam with weight_decay={group['weight_decay']}, which joins "
+                "the gradient, but SLIPAdam decays as AdamW does. Set weight_decay to 0 in its "
+                "param_groups, and add ½·weight_decay·‖w‖² to the loss."
+            )
+
+
 def require_same_method(saved: str, own: str) -> None:
     """Refuse a checkpoint of another optimizer or rule."""
     if saved != own:

@@ -13,7 +13,7 @@ T = TypeVar("T")
 _AUTOCAST_DEVICES = ("cpu", "cuda", "xpu", "mps")
 
 
-def plainly(action: Callable[[], T]) -> T:
+def without_autograd(action: Callable[[], T]) -> T:
     """Run ``action`` with gradients, autocast and inference mode off, whatever the caller has on.
 
     Autocast caches its copies of the weights, so under it a check after an update would see the

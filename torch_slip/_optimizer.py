@@ -16,9 +16,10 @@ from . import _checkpoint as checkpoint
 from ._feasibility import restore
 from ._hyperparameters import check_group, check_options, check_rate
 from ._info import Info
-from ._modes import plainly
-from ._problem import Constraints, Problem, constraint_list, kind_of
-from ._ranks import Ranks, check_across_ranks
+from ._inputs import Constraints, constraint_list, refuse_module
+from ._modes import without_autograd
+from ._problem import Problem, kind_of
+from ._ranks import Ranks, check_across_ranks, refuse_zero_redundancy
 from ._rollback import rollback
 from ._shards import local
 from ._solver import Slot, fusing, rate
@@ -55,6 +56,7 @@ class Constrained(torch.optim.Optimizer):
         process_group: Any,
         compile: bool,
     ) -> None:
+        refuse_module(params)
         check_options(mu, theta, on_infeasible)
         check_across_ranks(across_ranks)
         check_group(defaults | {"params": []})
@@ -96,13 +98,20 @@ class Constrained(torch.optim.Optimizer):
         return self._stepper.info()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add a group of parameters, as in any PyTorch optimizer."""
+        """Add a group of parameters, as in any PyTorch optimizer. It may list "constraints"."""
+        constraints = []
+        if isinstance(param_group, dict):
+            refuse_module(param_group.get("params"))
+            if "constraints" in param_group:  # The user's dict keeps them, for its next use.
+                param_group = dict(param_group)
+                constraints = constraint_list(param_group.pop("constraints"))
         super().add_param_group(param_group)
         try:
             self._check_group(self.param_groups[-1])
         except ValueError:
             self.param_groups.pop()
             raise
+        self.constraints += constraints
 
     def _check_group(self, group: dict[str, Any]) -> None:
         check_group(group)
@@ -117,10 +126,16 @@ class Constrained(torch.optim.Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        plainly(partial(fusing, self._step) if self._options.get("compile") else self._step)
+        without_autograd(
+            partial(fusing, self._step) if self._options.get("compile") else self._step
+        )
         return loss
 
     def _step(self) -> None:
+        for group in self.param_groups:
+            if "constraints" in group:  # Put there after the group was added.
+                self.constraints += constraint_list(group["constraints"])
+                del group["constraints"]
         if not self.state or self.state is not self._base.state:  # The first step, or a reset.
             self._base.state, self._problem = self.state, None
             if not self._has_parameters():
@@ -213,6 +228,8 @@ class Constrained(torch.optim.Optimizer):
 
     def _bind(self) -> Problem:
         params, constraints = self._params(), constraint_list(self.constraints)
+        if constraints:
+            refuse_zero_redundancy()
         for param in params:
             if reason := checkpoint.misfit(self.state.get(param, {}), param):
                 raise ValueError(
@@ -302,6 +319,7 @@ class Constrained(torch.optim.Optimizer):
         if not document:
             if not all(key in groups[0] for key in self._base_keys):
                 checkpoint.require_same_method("another kind of optimizer", self._method())
+            checkpoint.require_decoupled_decay(groups)
             return
         checkpoint.require_same_method(document["method"], self._method())
         own: list[list[Any]] = [[kind_of(constraint), None] for constraint in self.constraints]
@@ -311,7 +329,7 @@ class Constrained(torch.optim.Optimizer):
             # A callable may not be ready to run yet. Its shape is then compared at the first step.
             if shapes is not None:
                 with suppress(Exception):
-                    alone = plainly(partial(Problem, params, [self.constraints[index]]))
+                    alone = without_autograd(partial(Problem, params, [self.constraints[index]]))
                     (own[index],) = _outline(alone)
         checkpoint.require_same_constraints(document["constraints"], own)
         try:

@@ -3,64 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import torch
 from torch import Tensor
 
+from ._inputs import AnyConstraint
 from ._ranks import Ranks
 from ._shards import local
 from ._vector import WIDE
-from .constraints._callable import Negative, require_plain_callable
+from .constraints._callable import Negative
 from .constraints._dykstra import require_joinable
 from .constraints._expected import Average
 from .constraints._forces import force_names
 from .constraints._function import Function
 from .constraints._protocol import Block, Constraint, Scope
 from .errors import ConstraintError
-
-AnyConstraint = Constraint | Callable[[], Tensor]
-Constraints = AnyConstraint | Iterable[AnyConstraint] | None
-
-
-def constraint_list(constraints: Constraints) -> list[AnyConstraint]:
-    """The user's constraints as a checked list. Nothing is evaluated."""
-    if constraints is None:
-        return []
-    if isinstance(constraints, int | float):
-        raise ConstraintError(
-            f"constraints is the number {constraints}. The second argument is the list of "
-            f"constraints: pass the learning rate as lr={constraints}."
-        )
-    if isinstance(constraints, Mapping):
-        raise ConstraintError("constraints is a dict. Pass list(constraints.values()).")
-    single = isinstance(constraints, Tensor) or not isinstance(constraints, Iterable)
-    found: list[Any] = [constraints] if single else list(constraints)  # type: ignore[arg-type]
-    for index, constraint in enumerate(found):
-        if not isinstance(constraint, Constraint):
-            require_plain_callable(constraint, f"constraint {index}")
-    return found
-
-
-def parameter_list(params: Tensor | Iterable[Any]) -> list[Tensor]:
-    """The tensors in anything that an optimizer takes as ``params``, or in a single tensor."""
-    found: list[Tensor] = []
-    for item in [params] if isinstance(params, Tensor) else params:
-        if isinstance(item, Mapping):
-            found += parameter_list(item["params"])
-            continue
-        tensor = item[1] if isinstance(item, tuple) else item
-        if not (isinstance(tensor, Tensor) and tensor.is_floating_point() and tensor.is_leaf):
-            raise ValueError(
-                "params must hold real floating-point leaf tensors, such as model.parameters(), "
-                f"but one is {getattr(tensor, 'dtype', type(tensor).__name__)} or the result of "
-                "an operation."
-            )
-        found.append(tensor)
-    if not found:
-        raise ValueError("params is empty. If it was a generator, call model.parameters() again.")
-    return list(dict.fromkeys(found))
 
 
 def kind_of(constraint: AnyConstraint) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
@@ -27,6 +28,18 @@ def check_across_ranks(across_ranks: str) -> None:
     """Refuse an unknown value of the ``across_ranks`` option."""
     if across_ranks not in ACROSS_RANKS:
         raise ValueError(f"across_ranks must be one of {ACROSS_RANKS}, not {across_ranks!r}.")
+
+
+def refuse_zero_redundancy() -> None:
+    """Refuse to run inside ``ZeroRedundancyOptimizer``, which only the call stack gives away."""
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        if frame.f_globals.get("__name__", "").endswith(".zero_redundancy_optimizer"):
+            raise ConstraintError(
+                "ZeroRedundancyOptimizer gives each rank's optimizer only some of the parameters, "
+                "so no rank could check the constraints. Use the optimizer itself under DDP, or "
+                "shard the model and its moments with fully_shard."
+            )
 
 
 class _BeforeCollectives(TorchDispatchMode):

@@ -7,8 +7,9 @@ from typing import Any
 
 from torch import Tensor
 
+from ._inputs import AcrossRanks, Constraints, OnInfeasible
 from ._optimizer import Constrained
-from ._problem import Constraints, Problem, require_exact
+from ._problem import Problem, require_exact
 from ._shards import is_distributed
 from ._step import SGD, AdamW, require_finite_gradients
 from ._stepper import Stepper
@@ -69,8 +70,8 @@ class SLIP(Constrained):
         mu: float | None = None,
         theta: float | None = None,
         rule: Rule | None = None,
-        on_infeasible: str = "restore",
-        across_ranks: str = "same",
+        on_infeasible: OnInfeasible = "restore",
+        across_ranks: AcrossRanks = "same",
         process_group: Any = None,
         compile: bool = False,
     ) -> None:
@@ -154,8 +155,8 @@ class SLIPAdam(Constrained):
         mu: float | None = None,
         theta: float | None = None,
         rule: None = None,
-        on_infeasible: str = "restore",
-        across_ranks: str = "same",
+        on_infeasible: OnInfeasible = "restore",
+        across_ranks: AcrossRanks = "same",
         process_group: Any = None,
         compile: bool = False,
     ) -> None:

@@ -102,7 +102,7 @@ class Bands:
         return [outside, ((self._kept - slack) / self._unit).amax(), pressing, *sides]
 
     def learn(self, miss: Tensor, moved: Tensor, rate: float) -> None:
-        """Take in the slack that a first correction missed, after a step that ``moved`` the outputs.
+        """Take in the slack that a first correction missed, when a step ``moved`` the outputs.
 
         A margin would feed on the errors of the corrections that it asks for, so it stays a share
         of the step's own effect.

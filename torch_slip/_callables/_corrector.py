@@ -161,7 +161,7 @@ class _Search:
         solver, bands, rate = self._solver, self._bands, self._rate
         gamma = first = self._pace.gamma(rate)
         for attempt in range(_SHORTENINGS):
-            verdict, z, others = yield from self._corrected(gamma, learns=not attempt)
+            verdict, z, others = yield from self._corrected(gamma, first=not attempt)
             if not verdict.outside:
                 break
             gamma *= 0.3 ** (attempt + 1)
@@ -185,7 +185,7 @@ class _Search:
             own.cut = self._culprit()
         return Outcome.of_all([own, *others])
 
-    def _corrected(self, gamma: float, learns: bool) -> Reading[_Point]:
+    def _corrected(self, gamma: float, first: bool) -> Reading[_Point]:
         """Take γ times the base step, and correct it until it is inside or that seems hopeless."""
         bands, steering = self._bands, self._steering
         move, z = [gamma * part for part in self._move], bands.z
@@ -204,7 +204,7 @@ class _Search:
                 change = change_of(gram, value, 0 * z, bands.rescue(value), steering.damping, True)
             else:
                 aims = bands.aims(gram.diagonal, value, z)
-                change = change_of(gram, value, z, aims, steering.damping, not learns)
+                change = change_of(gram, value, z, aims, steering.damping, not first)
             push = at.pull(change.e)
             del at  # Its graph goes before the next one comes.
             shift = [gamma * weight * part for weight, part in zip(self._weights, push)]
@@ -219,11 +219,11 @@ class _Search:
             steering.compare(at.value, bool(self._starts))
             if verdict.misled > 0 or count:
                 steering.doubt()
-            if learns and not count:
-                bands.learn(
-                    bands.slack(expected) - bands.slack(at.value), moved, gamma * self._rate
-                )
+            if not count:
+                miss = bands.slack(expected) - bands.slack(at.value)
             if not verdict.outside:
+                if first:
+                    bands.learn(miss, moved, gamma * self._rate)
                 break
         return _Point(verdict, z, others)
 

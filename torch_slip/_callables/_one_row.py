@@ -32,8 +32,8 @@ from .._solver import (
 from .._solver._margin import CUT, SOLVES, TRIALS, forgetting, kept, shortening
 from .._vector import WIDE, ceiling, inner, norms
 from ..constraints._function import Function, Gradient
-from ._pace import followed
 from ._levels import NOISE, rounding_level, trouble
+from ._pace import followed
 
 _SAFETY = 1.2
 """The model uses this multiple of κ."""

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-
 _FOLLOW = 0.15
 
 
 def followed(old: Any, new: Any, feeds: bool) -> Any:
-    """The multipliers to keep. Those that moments will see are smoothed, as noise swells Adam's v."""
+    """The multipliers to keep: smoothed if moments will see them, as noise swells Adam's v."""
     return old + _FOLLOW * (new - old) if feeds else new
 
 

@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterator, Sized
 import torch
 from torch import Tensor
 
-from .._problem import AnyConstraint, label_of
+from .._inputs import AnyConstraint
+from .._problem import label_of
 from .._rollback import rollback
 from .._torch import foreach_copy_
 from .._vector import WIDE

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from .._expected import sampled_start
-from .._modes import plainly
-from .._problem import (
+from .._inputs import (
+    AcrossRanks,
     AnyConstraint,
     Constraints,
-    Problem,
-    constraint_list,
-    parameter_list,
+    problem_inputs,
 )
+from .._modes import without_autograd
+from .._problem import Problem
 from .._ranks import Ranks
 from .._rollback import rollback
 from .._shards import local, shards_of
@@ -35,8 +35,8 @@ def find_feasible(
     params: Tensor | Iterable[Any],
     constraints: Constraints,
     *,
-    method: str = "default",
-    across_ranks: str = "same",
+    method: Literal["default", "phase1"] = "default",
+    across_ranks: AcrossRanks = "same",
     process_group: Any = None,
 ) -> float:
     """Move ``params`` strictly inside ``constraints``, in place, and return the distance moved.
@@ -58,7 +58,7 @@ def find_feasible(
     """
     if method not in _METHODS:
         raise ValueError(f"method must be one of {_METHODS}, not {method!r}.")
-    tensors, checked = parameter_list(params), constraint_list(constraints)
+    tensors, checked = problem_inputs(params, constraints)
     if not any(tensor.requires_grad for tensor in tensors):
         raise ValueError(
             "No parameter requires a gradient. Call requires_grad_() on those to move."
@@ -75,7 +75,7 @@ def find_feasible(
             )
             return _distance(movable, saved)
 
-    return plainly(run)
+    return without_autograd(run)
 
 
 def bind_within_bounds(

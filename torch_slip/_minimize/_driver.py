@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from .._feasibility import bind_within_bounds, restore
-from .._modes import plainly
-from .._problem import Constraints, constraint_list, parameter_list, require_exact
+from .._inputs import Constraints, problem_inputs
+from .._modes import without_autograd
+from .._problem import require_exact
 from .._rollback import rollback
 from .._shards import is_distributed
 from ._lifting import lifted
@@ -56,7 +57,7 @@ def minimize(
     (True, -2.0, 0.5)
     """
     _check_objective(objective)
-    tensors, listed = parameter_list(params), constraint_list(constraints)
+    tensors, listed = problem_inputs(params, constraints)
     require_exact(listed, "minimize")
     if isinstance(max_steps, bool) or not isinstance(max_steps, Integral) or max_steps < 0:
         raise ValueError(f"max_steps must be an integer of at least 0, not {max_steps!r}.")
@@ -85,7 +86,7 @@ def minimize(
             solver.point.flat.store(solver.point.x)
             raise
 
-    return plainly(run)
+    return without_autograd(run)
 
 
 def _check_objective(objective: Any) -> None:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._expected import estimates
 from .._info import Info
-from .._modes import plainly
+from .._modes import without_autograd
 from .._problem import Problem
 from .._solver import Group, Memory, Outcome, Reading, Step, rate
 from ..errors import ConstraintError
@@ -60,7 +60,7 @@ class DefaultStepper:
 
     def info(self) -> Info:
         state = self._state
-        info = plainly(state.report) if state.report else Info(step=state.schedule.steps)
+        info = without_autograd(state.report) if state.report else Info(step=state.schedule.steps)
         self._state = replace(state, report=lambda: info)
         return info
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._shards import is_distributed
-from .._torch import version
+from .._torch import local, version
 from .._vector import WIDE
 from ..errors import ConstraintError
 
@@ -45,7 +45,7 @@ def tensor_list(tensors: Tensor | Iterable[Tensor], owner: str) -> list[Tensor]:
 def positive(number: Any, name: str, owner: str) -> float:
     """``number`` as a float, if it is finite and above zero."""
     try:
-        value = float(number)
+        value = float(number.detach() if isinstance(number, Tensor) else number)
     except (TypeError, ValueError, RuntimeError):
         value = math.nan
     if not 0 < value < math.inf:
@@ -125,19 +125,26 @@ class _Identity:
 
     def __init__(self, value: Any) -> None:
         self.value = value
+        self.content = None
         if isinstance(value, Tensor):
+            if value.requires_grad:  # It may be trained by a fused optimizer, which counts no edit.
+                self.content = local(value).detach().clone()
             self.version: Any = None if value.is_inference() else version(value)
         else:  # Lists and NumPy's or SciPy's arrays count no edits, so their content stands in.
             self.version = value.tobytes() if hasattr(value, "tobytes") else pickle.dumps(value)
 
     def __eq__(self, other: Any) -> bool:
         same = isinstance(other, _Identity) and other.value is self.value
-        return same and other.version == self.version
+        if not (same and other.version == self.version):
+            return False
+        if self.content is None or other.content is None:
+            return self.content is other.content
+        return torch.equal(self.content, other.content)
 
     def __repr__(self) -> str:
         """What ranks compare: the number, if the value is a single one."""
         single = getattr(self.value, "shape", None) == () and not is_distributed(self.value)
-        return repr(float(self.value)) if single else "array"
+        return repr(self.value.item()) if single else "array"
 
     def __hash__(self) -> int:
         return id(self.value)

@@ -57,6 +57,12 @@ class Scope:
                     f"{label} was given a view, a slice or the .data of a parameter. Pass the "
                     "parameter itself, or write the constraint as a callable."
                 )
+        if any(t.grad_fn is not None for t in strangers):
+            raise ConstraintError(
+                f"{label} was given a tensor that is computed from parameters, as .weight is under "
+                "weight_norm, pruning or a parametrization. Pass the parameters "
+                "themselves, or write a callable that computes the weight anew on every call."
+            )
         if len(strangers) == len(tensors):
             raise ConstraintError(
                 f"{label} depends on no optimized parameter. Build it on the very tensors that "

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._inputs import Constraints, problem_inputs
 from .._linalg._flat_jacobian import FlatJacobian
 from .._linalg._flat_problem import FlatProblem
-from .._modes import plainly
-from .._problem import Constraints, Problem, constraint_list, parameter_list, require_exact
+from .._modes import without_autograd
+from .._problem import Problem, require_exact
 from .._rollback import rollback
 from .._shards import is_distributed
 from .._vector import WIDE
@@ -57,7 +58,7 @@ def estimate_constants(
     if samples is not None and not (isinstance(samples, int) and samples >= 1):
         raise ValueError(f"samples must be a whole number, at least 1, but is {samples!r}.")
     require_number(spread, "spread", 0, strict=True)
-    tensors, listed = parameter_list(params), constraint_list(constraints)
+    tensors, listed = problem_inputs(params, constraints)
     require_exact(listed, "estimate_constants")
     if any(map(is_distributed, tensors)) or not any(p.requires_grad for p in tensors):
         raise ValueError(
@@ -74,7 +75,7 @@ def estimate_constants(
                 param.copy_(start)
         return constants
 
-    return plainly(run)
+    return without_autograd(run)
 
 
 class _Sample(NamedTuple):

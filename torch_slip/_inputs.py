@@ -1,0 +1,89 @@
+"""The parameters and the constraints as users pass them, turned into checked lists."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, Literal
+
+from torch import Tensor, nn
+
+from .constraints._callable import require_plain_callable
+from .constraints._protocol import Constraint
+from .errors import ConstraintError
+
+AnyConstraint = Constraint | Callable[[], Tensor]
+"""A built-in set, or a callable whose every element must stay below 0."""
+
+# To mypy, a list that mixes sets and callables is a list of objects. They are checked when run.
+Constraints = AnyConstraint | Iterable[object] | None
+
+OnInfeasible = Literal["restore", "raise"]
+AcrossRanks = Literal["same", "mean", "independent"]
+
+
+def constraint_list(constraints: Constraints) -> list[AnyConstraint]:
+    """The user's constraints as a checked list. Nothing is evaluated."""
+    if constraints is None:
+        return []
+    if isinstance(constraints, int | float):
+        raise ConstraintError(
+            f"constraints is the number {constraints}. The second argument is the list of "
+            f"constraints: pass the learning rate as lr={constraints}."
+        )
+    if isinstance(constraints, Mapping):
+        raise ConstraintError("constraints is a dict. Pass list(constraints.values()).")
+    unread = (
+        inspect.isgenerator(constraints) and inspect.getgeneratorstate(constraints) == "GEN_CREATED"
+    )
+    single = isinstance(constraints, Tensor) or not isinstance(constraints, Iterable)
+    found: list[Any] = [constraints] if single else list(constraints)  # type: ignore[arg-type]
+    if isinstance(constraints, Iterator) and not (found or unread):
+        raise ConstraintError(
+            "constraints is an iterator with nothing left in it, as after find_feasible has read "
+            "it. Keep the constraints in a list, and pass [] if there are none."
+        )
+    for index, constraint in enumerate(found):
+        if not isinstance(constraint, Constraint):
+            require_plain_callable(constraint, f"constraint {index}")
+    return found
+
+
+def refuse_module(params: Any) -> None:
+    """Refuse a module in the place of its parameters."""
+    if isinstance(params, nn.Module) and not isinstance(params, nn.ParameterList):
+        raise ValueError(
+            f"params is a module, a {type(params).__name__}. Pass its parameters: "
+            "model.parameters()."
+        )
+
+
+def problem_inputs(
+    params: Tensor | Iterable[Any], constraints: Constraints
+) -> tuple[list[Tensor], list[AnyConstraint]]:
+    """The tensors in anything that an optimizer takes as ``params``, or in a single tensor.
+
+    With them come the ``constraints``, followed by those of any param group.
+    """
+    listed = constraint_list(constraints)
+    tensors = list(dict.fromkeys(_tensors(params, listed)))
+    if not tensors:
+        raise ValueError("params is empty. If it was a generator, call model.parameters() again.")
+    return tensors, listed
+
+
+def _tensors(params: Tensor | Iterable[Any], constraints: list[AnyConstraint]) -> Iterator[Tensor]:
+    refuse_module(params)
+    for item in [params] if isinstance(params, Tensor) else params:
+        if isinstance(item, Mapping):
+            constraints += constraint_list(item.get("constraints"))
+            yield from _tensors(item["params"], constraints)
+            continue
+        tensor = item[1] if isinstance(item, tuple) else item
+        if not (isinstance(tensor, Tensor) and tensor.is_floating_point() and tensor.is_leaf):
+            raise ValueError(
+                "params must hold real floating-point leaf tensors, such as model.parameters(), "
+                f"but one is {getattr(tensor, 'dtype', type(tensor).__name__)} or the result of "
+                "an operation."
+            )
+        yield tensor
