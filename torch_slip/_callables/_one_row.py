@@ -31,7 +31,7 @@ from .._solver import (
 )
 from .._solver._margin import CUT, SOLVES, TRIALS, forgetting, kept, shortening
 from .._vector import WIDE, ceiling, inner, norms
-from ..constraints._function import Function, Gradient
+from ..constraints._function import Function
 from ._levels import NOISE, rounding_level, trouble
 from ._pace import followed
 
@@ -43,6 +43,8 @@ _LEAP = 1e3
 An exponential wall or a NaN would otherwise set a κ that takes hundreds of steps to forget."""
 
 _TINY = 1e-290
+
+Gradient = dict[Tile, Tensor]
 
 
 class _Products(NamedTuple):
@@ -107,14 +109,15 @@ class OneRow(Solver):
     def begin(self, step: Step) -> Start:
         function, known = self._function, step.memory.get(self._function, {})
         floor, at = rounding_level(function, step), function.evaluate()
-        gradient, (lower, upper) = at.gradient(), function.band()
+        gradient, (lower, upper) = {t: t.gather(at.gradient()) for t in self.tiles}, function.band()
         z = float(known["multipliers"][0]) if known else 0.0
 
         def force(tile: Tile, loss_gradient: Tensor) -> Tensor:
-            return loss_gradient.add(tile.gather(gradient), alpha=_storable(z))
+            return loss_gradient.add(gradient[tile], alpha=_storable(z))
 
-        sizes = norms(list(gradient.values()), function.device) - self._ceiling
-        checks = [lower - at.value, at.value - upper, sizes]
+        checks = [lower - at.value, at.value - upper]
+        if self.feeds:  # Otherwise no moment is at risk, and the products will tell.
+            checks.append(norms(list(gradient.values()), function.device) - self._ceiling)
         solve = partial(self._solve, step, known, [at.value, lower, upper, floor], gradient, z)
         return Start(checks, force if self.feeds else None, solve)
 
@@ -129,9 +132,11 @@ class OneRow(Solver):
     ) -> Trial:
         function, rate = self._function, self.rate
         base = base.softened(self.tiles, function.shards)
-        parts = [_products(base.move(t), t.gather(gradient), base.scaling(t)) for t in self.tiles]
+        parts = [_products(base.move(t), gradient[t], base.scaling(t)) for t in self.tiles]
         sums = function.shards.sum(sum(parts[1:], parts[0].to(WIDE)))
         energy, slope, gram, value, lower, upper, floor = yield [sums, *start].copy
+        if not gram < math.inf:
+            raise function.bad_gradient()
         products = _Products(energy, slope, gram, z if self.feeds else 0.0)
 
         row = _Row(value, lower, upper, floor, dict(zip((-1, 1), known.get("kappa", [0.0] * 2))))
@@ -172,14 +177,14 @@ class OneRow(Solver):
         scale = move.gamma * move.shrink
         for tile in self.tiles:
             along = _storable(scale), _storable(scale * (fed - move.z))
-            step = base.move(tile), tile.gather(gradient), base.scaling(tile)
+            step = base.move(tile), gradient[tile], base.scaling(tile)
             tile.store(_point(tile.start, *step, *along))
 
 
 @fusable
 def _products(move: Tensor, gradient: Tensor, scaling: Scaling) -> Tensor:
     inverse, slope = scaling.inverse(), inner(gradient, move)
-    if scaling.second is None:
+    if not (isinstance(inverse, Tensor) and inverse.dim()):
         return torch.stack(
             [inner(move, move) * inverse, slope, inner(gradient, gradient) / inverse]
         )
@@ -190,7 +195,13 @@ def _products(move: Tensor, gradient: Tensor, scaling: Scaling) -> Tensor:
 def _point(
     start: Tensor, move: Tensor, gradient: Tensor, scaling: Scaling, scale: float, push: float
 ) -> Tensor:
-    return scaling.weigh(gradient).mul_(push).add_(move * scale).add_(start)
+    inverse = scaling.inverse()
+    if torch.compiler.is_compiling():  # There the numbers are tensors, which no alpha may be.
+        return start + scale * move + push * gradient / inverse
+    point = start.add(move, alpha=scale)
+    if isinstance(inverse, Tensor):
+        return point.addcdiv_(gradient, inverse, value=push)
+    return point.add_(gradient, alpha=_storable(push / inverse))
 
 
 def _storable(factor: float) -> float:

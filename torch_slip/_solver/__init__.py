@@ -6,7 +6,7 @@ from ._intervals import Intersection, margins_of
 from ._lockstep import Measure, Reading, lockstep
 from ._margin import Margin
 from ._protocol import Force, Memory, Outcome, Solver, Start, Step, Trial, recall, stay, still_hold
-from ._tiles import Group, Slot, Tile, flat_tiles, rate, row_tiles, whole_tile
+from ._tiles import Group, Slot, Tile, flat_tiles, rate, remembering_the_last, row_tiles, whole_tile
 
 __all__ = [
     "BaseStep",
@@ -32,6 +32,7 @@ __all__ = [
     "margins_of",
     "rate",
     "recall",
+    "remembering_the_last",
     "row_tiles",
     "stay",
     "still_hold",

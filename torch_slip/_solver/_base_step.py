@@ -15,7 +15,7 @@ _SOFTENING = 0.1
 
 
 class Scaling(NamedTuple):
-    """1/W = factor·√second + offset on one tile. Without a ``second`` moment, W is one number."""
+    """1/W = factor·√second + offset on one tile. Without a ``second`` moment, just the offset."""
 
     second: Tensor | None
     factor: float
@@ -60,15 +60,14 @@ class BaseStep(NamedTuple):
         points. Adam's own is lr/eps where the loss has had no gradient, and would throw those
         elements far beyond the reach of any model of a callable.
         """
-        seconds = (self.scaling(tile).second for tile in tiles)
-        sums = [second.sqrt().sum() for second in seconds if second is not None]
-        if not sums:
+        scalings = {tile: self.scaling(tile) for tile in tiles}
+        roots = {t: own.second.sqrt() for t, own in scalings.items() if own.second is not None}
+        if not roots:
             return self
         count = sum(p.numel() for p in {piece.slot.param for t in tiles for piece in t.pieces})
-        lift = shards.sum(torch.stack(sums).sum()) * (_SOFTENING / max(count, 1))
-
-        def scaling(tile: Tile) -> Scaling:
-            second, factor, offset = self.scaling(tile)
-            return Scaling(second, factor, lift * factor + offset)
-
-        return BaseStep(self.move, scaling)
+        first, *others = (root.sum() for root in roots.values())
+        lift = shards.sum(sum(others, first)) * (_SOFTENING / max(count, 1))
+        for tile, root in roots.items():
+            _, factor, offset = scalings[tile]
+            scalings[tile] = Scaling(None, 0.0, root.add_(lift + offset / factor).mul_(factor))
+        return BaseStep(self.move, scalings.__getitem__)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from torch import Tensor
 from .._torch import foreach_copy_, is_distributed, local
 from .._vector import working_dtype
 
+T = TypeVar("T")
 Group = dict[str, Any]
 
 # A CPU wants a tile to fit its cache. A GPU wants few launches.
@@ -208,3 +209,16 @@ def _pack(slots: list[Slot], capacity: int) -> list[list[Piece]]:
         small.append(Piece(slot))
         room -= size
     return packs + [small] if small else packs
+
+
+def remembering_the_last(function: Callable[[Tile], T]) -> Callable[[Tile], T]:
+    """Keep the result for the latest tile: all there is in a small model, and little in a large."""
+    last: dict[Tile, T] = {}
+
+    def remembering(tile: Tile) -> T:
+        if tile not in last:
+            last.clear()
+            last[tile] = function(tile)
+        return last[tile]
+
+    return remembering

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._shards import distributed_like
-from .._solver import BaseStep, Force, Group, Scaling, Slot, Tile, rate
+from .._solver import BaseStep, Force, Group, Scaling, Slot, Tile, rate, remembering_the_last
 from .._torch import foreach_add_, fused_adamw_, fused_sgd_, local
 
 Operation = Callable[[], Any]
@@ -92,6 +92,7 @@ class Base(ABC):
             total = -total if tile.group["maximize"] else total
             return total if force is None else force(tile, total)
 
+        @remembering_the_last
         def move(tile: Tile) -> Tensor:
             if self.moment_names(tile.group):
                 return tile.move

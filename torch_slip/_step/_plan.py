@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable
 from operator import is_
 
-import torch
 from torch import Tensor
 
 from .._callables import Corrector, OneRow
 from .._expected import Tracker
 from .._problem import Problem, components
 from .._solver import Group, Slot, Solver, Start, Step, stay
-from .._vector import WIDE, ceiling
+from .._vector import WIDE
 from ..constraints._protocol import Block
 from ._base import Base
 from ._coupled import Coupled
@@ -56,13 +54,6 @@ class Plan:
         taken = set(self.constrained)
         self.free = [slot for slot in self.slots.values() if slot not in taken]
         self.has_moments = any(map(base.moment_names, groups))
-        watched = {slot.param for slot in self.constrained}
-        limits = [(ceiling(p.dtype), 1e-300 if p in watched else math.inf) for p in problem.params]
-        self.ceilings, self.allowances = torch.tensor(
-            limits, dtype=WIDE, device=problem.ranks.device
-        ).T
-        """The most that each gradient's norm may be, and by how much it may exceed its level."""
-        self.zero = torch.zeros(1, dtype=torch.float32, device=problem.ranks.device)
         self._read = list(
             {p for block in (*problem.blocks, *problem.averages) for p in block.params}
         )

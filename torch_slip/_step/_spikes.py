@@ -6,6 +6,7 @@ thousands of times the usual, which would throw SGD far away, and all but freeze
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -13,14 +14,16 @@ from torch import Tensor
 
 from .._rollback import rollback
 from .._solver import Slot, recall
-from .._vector import ceiling, norms
+from .._vector import WIDE, ceiling, norms
 from ._base import Base, Gradients
 from ._plan import Plan
 
 _SPIKE = 10.0
 """A gradient is looked into if its norm is this many times its tensor's level."""
 
-_FORGETTING = 0.99
+_PERIOD, _FORGETTING = 4, 0.96
+"""A level is a fading maximum, which takes in every few steps' norm."""
+
 _ONE_SIDED = 0.75
 
 
@@ -30,40 +33,64 @@ class Screening(NamedTuple):
     gradients: Gradients
     checks: list[Tensor]
     levels: Tensor
-    """The usual norm of each parameter's gradient, with this step counted: a fading maximum."""
+    """The usual norm of each parameter's gradient, with this step counted."""
     before: Tensor
 
 
-def screen(plan: Plan, gradients: Gradients, levels: Tensor | list[float] | None) -> Screening:
-    """Compare each gradient's norm with its level, on the device."""
-    params, ranks = plan.problem.params, plan.problem.ranks
-    sizes = ranks.max(norms([gradients.get(p, plan.zero) for p in params], ranks.device))
-    before = recall({"levels": levels}, "levels", len(params), ranks.device)
-    limits = plan.ceilings
-    if levels is not None and plan.tiles:
-        limits = plan.allowances.add(before, alpha=_SPIKE).clamp_max_(limits)
-    return Screening(gradients, [sizes - limits], (before * _FORGETTING).maximum(sizes), before)
+class Screen:
+    """Compares the norm of each gradient with a ceiling and, under a constraint, with its level."""
 
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._params, self._ranks = plan, plan.problem.params, plan.problem.ranks
+        self._watched = {slot.param: slot for slot in plan.constrained}
+        limits = [
+            (ceiling(p.dtype), 1e-300 if p in self._watched else math.inf) for p in self._params
+        ]
+        device = self._ranks.device
+        self._ceilings, self._allowances = torch.tensor(limits, dtype=WIDE, device=device).T
+        self._zero = torch.zeros(1, dtype=torch.float32, device=device)
+        self._limits: tuple[object, Tensor] = None, self._ceilings
+        """The last levels, with the largest norms that they let pass."""
 
-def tame(plan: Plan, base: Base, screening: Screening) -> Screening:
-    """Finite gradients that failed their ``screening``, made fit for a step."""
-    params, ranks, gradients = plan.problem.params, plan.problem.ranks, dict(screening.gradients)
-    for slot in plan.constrained:
-        if slot.param in gradients:
-            most = ceiling(slot.dtype)
-            gradients[slot.param] = gradients[slot.param].to(slot.dtype).clamp(-most, most)
-    sizes = ranks.max(norms([gradients.get(p, plan.zero) for p in params], ranks.device))
-    constrained, levels = {slot.param: slot for slot in plan.constrained}, []
-    cut: dict[Slot, Tensor] = {}
-    for param, size, level in zip(params, sizes.tolist(), screening.before.tolist()):
-        if param in constrained and size > _SPIKE * level > 0:
-            cut[constrained[param]] = gradients[param] * (_SPIKE * level / size)
-        levels.append((min(size, ceiling(param.dtype)), level))
-    growth = _SPIKE
-    if cut and _comes_from_a_wall(plan, base, cut):
-        gradients, growth = gradients | {slot.param: g for slot, g in cut.items()}, 2.0
-    grown = [max(min(size, growth * level or size), _FORGETTING * level) for size, level in levels]
-    return Screening(gradients, [], screening.before.new_tensor(grown), screening.before)
+    def _sizes(self, gradients: Gradients) -> Tensor:
+        tensors = [gradients.get(param, self._zero) for param in self._params]
+        return self._ranks.max(norms(tensors, self._ranks.device))
+
+    def look(
+        self, gradients: Gradients, levels: Tensor | list[float] | None, number: int
+    ) -> Screening:
+        """Screen the gradients of step ``number``, on the device."""
+        sizes = self._sizes(gradients)
+        before = recall({"levels": levels}, "levels", len(sizes), self._ranks.device)
+        if levels is not self._limits[0]:
+            self._limits = (
+                levels,
+                self._allowances.add(before, alpha=_SPIKE).minimum(self._ceilings),
+            )
+        due = levels is None or number % _PERIOD == 0
+        after = (before * _FORGETTING).maximum(sizes) if due else before
+        return Screening(gradients, [sizes - self._limits[1]], after, before)
+
+    def tame(self, base: Base, screening: Screening) -> Screening:
+        """Finite gradients that failed their ``screening``, made fit for a step."""
+        gradients = dict(screening.gradients)
+        for param, slot in self._watched.items():
+            if param in gradients:
+                most = ceiling(slot.dtype)
+                gradients[param] = gradients[param].to(slot.dtype).clamp(-most, most)
+        sizes = self._sizes(gradients).minimum(self._ceilings).tolist()
+        levels, growth = screening.before.tolist(), _SPIKE
+        cut = {
+            self._watched[param]: gradients[param] * (_SPIKE * level / size)
+            for param, size, level in zip(self._params, sizes, levels)
+            if param in self._watched and size > _SPIKE * level > 0
+        }
+        if cut and _comes_from_a_wall(self._plan, base, cut):
+            gradients, growth = gradients | {slot.param: g for slot, g in cut.items()}, 2.0
+        grown = [
+            max(min(size, growth * level or size), level) for size, level in zip(sizes, levels)
+        ]
+        return Screening(gradients, [], screening.before.new_tensor(grown), screening.before)
 
 
 def _comes_from_a_wall(plan: Plan, base: Base, gradients: dict[Slot, Tensor]) -> bool:

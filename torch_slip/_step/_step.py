@@ -38,16 +38,16 @@ def take_step(
     transaction = Transaction(plan, base, gradients)
     try:
         starts = [solver.begin(step) for solver in plan.solvers]
-        worst = _worst(checks + [check for start in starts for check in start.checks], step.ranks)
+        checks = checks + [check for start in starts for check in start.checks]
 
         # 1. The base step on g + Jᵀz. The alarm keeps a bad start out of the moments, unread.
-        alarm = (worst < 0).logical_not_().float() if plan.has_moments else None
+        alarm = _alarm(checks, step.ranks) if plan.has_moments else None
         forces = {t: start.force for s, start in zip(plan.solvers, starts) for t in s.tiles}
         move = transaction.base_step(forces, alarm)
 
         # 2 to 4. Each solver finds its multipliers and γ, stores a point and checks it there.
         trials = [start.solve(move) for start in starts]
-        outcome = _run(_settle(plan, trials, riders), worst, step.ranks)
+        outcome = _run(_settle(plan, trials, riders), checks, step.ranks)
         if outcome is None:
             transaction.cancel()
             return None
@@ -68,22 +68,21 @@ def _join(tensors: Sequence[Tensor], device: torch.device) -> Tensor:
     return moved[0] if len(moved) == 1 else torch.cat(moved)
 
 
-def _worst(checks: list[Tensor], ranks: Ranks) -> Tensor:
-    """The largest of ``checks`` on any rank, as a scalar on the device."""
-    if not checks:
-        return torch.full((), -1.0, dtype=WIDE, device=ranks.device)
-    return ranks.max(_join(checks, ranks.device).amax())
+def _alarm(checks: list[Tensor], ranks: Ranks) -> Tensor:
+    """1 if one of ``checks`` is not below 0 on some rank, and else 0."""
+    return (ranks.max(_join(checks, ranks.device).amax()) < 0).logical_not_().float()
 
 
-def _run(reading: Reading[T], worst: Tensor, ranks: Ranks) -> T | None:
-    """Serve ``reading`` with one trip to the host a round. The first also brings ``worst``."""
+def _run(reading: Reading[T], checks: list[Tensor], ranks: Ranks) -> T | None:
+    """Serve ``reading`` with one trip to the host a round. The first also brings ``checks``."""
     measure = next(reading)
     try:
         while True:
-            *numbers, alarm = ranks.read(_join([*measure(), worst.view(1)], ranks.device))
-            if not alarm < 0:
+            tensors, count = checks + measure(), sum(map(Tensor.numel, checks))
+            numbers = ranks.read(_join(tensors, ranks.device)) if tensors else []
+            if not all(number < 0 for number in numbers[:count]):
                 return None
-            measure = reading.send(numbers)
+            measure, checks = reading.send(numbers[count:]), []
     except StopIteration as stop:
         return stop.value
     finally:
@@ -107,7 +106,7 @@ def _settle(plan: Plan, trials: list[Trial], riders: list[Reading[None]]) -> Tri
 def _refusal(plan: Plan, ranks: Ranks) -> Outcome:
     """The outcome of a step that was put back whole."""
     problem = plan.problem
-    still = _run(stay(problem.blocks), _worst([], ranks), ranks)
+    still = _run(stay(problem.blocks), [], ranks)
     assert still is not None
     return Outcome(still.peak, gamma=0.0, cut=problem.functions[0])
 

@@ -21,7 +21,7 @@ from ._base import Base, Gradients
 from ._gradients import gradients_of, require_finite_gradients
 from ._plan import Plan
 from ._schedule import Schedule, sample_of
-from ._spikes import Screening, screen, tame
+from ._spikes import Screen, Screening
 from ._stall import StallWatch
 from ._step import take_step
 
@@ -46,6 +46,7 @@ class DefaultStepper:
         self._base, self._watch = base, StallWatch()
         self._state = State(Schedule(mu, theta))
         self._plan: Plan | None = None
+        self._screen: Screen | None = None
 
     def load(self, state: dict[str, Any]) -> None:
         if state:
@@ -66,8 +67,9 @@ class DefaultStepper:
 
     def step(self, problem: Problem, groups: list[Group], restore: Callable[[], None]) -> None:
         """Take a step. An alarm means a bad gradient, a start outside, or a spike."""
-        plan = self._planned(problem, groups)
-        screening = screen(plan, self._gradients(plan), self._state.levels)
+        plan, state = self._planned(problem, groups), self._state
+        assert self._screen is not None
+        screening = self._screen.look(self._gradients(plan), state.levels, state.schedule.steps + 1)
         restored = tamed = False
         while not self._attempt(plan, groups, screening):
             require_finite_gradients(groups, problem.ranks)
@@ -75,7 +77,7 @@ class DefaultStepper:
                 restore()
                 restored = True
             elif not tamed:
-                screening, tamed = tame(plan, self._base, screening), True
+                screening, tamed = self._screen.tame(self._base, screening), True
             else:
                 raise _diagnosis(problem)
 
@@ -90,8 +92,9 @@ class DefaultStepper:
             known = memory.carried_over(state.memory, state.problem, problem)
             self._state = state = replace(state, problem=problem, memory=known)
         if self._plan is None or not self._plan.fits(problem):
-            self._plan = None  # Its buffers go before the new ones come.
-            self._plan = Plan(problem, groups, self._base, state.schedule.is_given)
+            self._plan = self._screen = None  # Their buffers go before the new ones come.
+            plan = Plan(problem, groups, self._base, state.schedule.is_given)
+            self._screen, self._plan = Screen(plan), plan
         return self._plan
 
     def _attempt(self, plan: Plan, groups: list[Group], screening: Screening) -> bool:
@@ -127,17 +130,15 @@ class DefaultStepper:
 
 def _diagnosis(problem: Problem) -> ConstraintError:
     """Why a step cannot start although the loss's gradients are finite."""
-    sizes = []
+    sizes = {}
     for block in problem.functions:
         block.probe()
-        sizes.append((problem.ranks.read(block.gradient_size()), block.label))
-    label = max((size if size == size else math.inf, label) for size, label in sizes or [(0, "")])[
-        1
-    ]
+        sizes[block] = problem.ranks.read(block.gradient_size().nan_to_num(math.inf, math.inf))
+    if sizes:
+        return max(sizes, key=sizes.__getitem__).bad_gradient()
     return ConstraintError(
-        f"The gradient of {label or 'a constraint'} is not finite, or overflows, at the current "
-        "parameters. Avoid a root or a norm at 0 by constraining its square, or scale the "
-        "constraint down."
+        "A constraint or its gradient is not finite at the current parameters. Scale the "
+        "constraint down, or load a checkpoint from before the parameters grew."
     )
 
 

@@ -171,6 +171,13 @@ class Function(Block):
         gradient = self.evaluate().pull(torch.ones_like(self.lower))
         return norms([*gradient.values(), self.lower.new_zeros(1)], self.device).amax()
 
+    def bad_gradient(self) -> ConstraintError:
+        """The error for a gradient that no step can use."""
+        return ConstraintError(
+            f"The gradient of {self.label} is not finite, or overflows, at the current parameters. "
+            "Avoid a root or a norm at 0 by constraining its square, or scale the constraint down."
+        )
+
     def _follow(self, params: list[Tensor]) -> None:
         """Take note of the ``params`` that a backward pass has reached."""
         if not params:

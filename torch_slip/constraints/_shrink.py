@@ -9,7 +9,7 @@ then has one scalar equation for t: z·slack(t) = μ, with the true slack.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -28,6 +28,7 @@ from .._solver import (
     Trial,
     fusable,
     recall,
+    remembering_the_last,
 )
 from .._solver._margin import SHARE, kept, larger
 from .._vector import WIDE, inner, sum_of_squares
@@ -138,7 +139,7 @@ class Shrink(Solver):
         block, step = self._block, known.step
         fed = known.z * weight if self.feeds else None
 
-        @_remembering_the_last
+        @remembering_the_last
         def end_of(tile: Tile) -> tuple[Tensor, Tensor]:
             share = None if fed is None else block.on_tile(fed, tile)
             return _end(tile.start, self._center(tile), base.move(tile), share, self._dims)
@@ -167,18 +168,6 @@ class Shrink(Solver):
             shares = block.on_tile(along_d, tile), block.on_tile(along_v, tile)
             tile.store(_combined(tile.start, base.move(tile), v, *shares))
         return z
-
-
-def _remembering_the_last(function: Callable[[Tile], Any]) -> Callable[[Tile], Any]:
-    last: list[Any] = [None, None]
-
-    def remembering(tile: Tile) -> Any:
-        if last[0] is not tile:
-            last[:] = None, None
-            last[:] = tile, function(tile)
-        return last[1]
-
-    return remembering
 
 
 def _offset(x: Tensor, center: Tensor | None) -> Tensor:
@@ -233,19 +222,18 @@ def _combined(x: Tensor, d: Tensor, v: Tensor, along_d: Tensor, along_v: Tensor)
     return x.addcmul(d, along_d).addcmul_(v, along_v)
 
 
-def _excess(t0: Tensor, t1: Tensor | None, pressure: Tensor | float) -> Tensor:
-    """t − 1, where (t − 1)(t − t0) = pressure·t²/(t + t1), and t0 puts the point on the boundary.
+def _excess(half: Tensor, t1: Tensor | None, pressure: Tensor | float) -> Tensor:
+    """t − 1 for (t − 1)(t − t0) = 2·pressure·t²/(t + t1), and t0 = 2·half + 1 is on the boundary.
 
     The right side varies slowly, so each round holds it fixed and solves the quadratic. That is
     for a μ that the user gave. The automatic one is good only to a factor anyway, and without a
-    ``t1`` the right side is taken as pressure/2, its value for a short step on the boundary.
+    ``t1`` the right side is taken as the pressure, its value for a short step on the boundary.
     """
-    half = (t0 - 1) / 2
     if t1 is None:
-        return (half.square() + pressure / 2).sqrt() + half
-    t = t0.clamp_min(1)
+        return (half.square() + pressure).sqrt() + half
+    t = (2 * half + 1).clamp_min(1)
     for _ in range(_ROUNDS):
-        excess = (half.square() + pressure * t.square() / (t + t1)).sqrt() + half
+        excess = (half.square() + 2 * pressure * t.square() / (t + t1)).sqrt() + half
         t = excess + 1
     return excess
 
@@ -255,8 +243,8 @@ def _stretch_from_center(
     norms: Tensor, aim: Any, weight: float, mu: float, exact: bool
 ) -> tuple[Tensor, Tensor]:
     """t and z, from the squared ``norms`` of x + u."""
-    t0 = (norms / aim).sqrt()
-    excess = _excess(t0, t0 if exact else None, 2 * weight * mu / aim)
+    half = (norms / (4 * aim)).sqrt() - 0.5
+    excess = _excess(half, 2 * half + 1 if exact else None, weight * mu / aim)
     return excess + 1, excess / (2 * weight)
 
 
@@ -278,6 +266,6 @@ def _stretch_from_anchor(
     length = dd.addcmul(k, vd.addcmul(k, vv, value=0.5), value=2)  # ‖x + u − a‖²
     root = (length * room).addcmul(tilt, tilt).abs().sqrt()
     t1 = (root - tilt) / room if exact else None
-    excess = _excess((root + tilt) / room, t1, 2 * mu / (c * room))
+    excess = _excess((root + tilt - room) / (2 * room), t1, mu / (c * room))
     along_d = (excess + 1).reciprocal()
     return along_d, k * along_d - c, excess * c / 2
