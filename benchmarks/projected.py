@@ -213,10 +213,13 @@ def loss(options: argparse.Namespace) -> None:
         "Orthonormal": (Orthonormal, polar),
     }
     print("| set | SLIPAdam | projected SGD | Adam, then project |\n" + "|---" * 4 + "|")
-    sgd, rates = partial(torch.optim.SGD, momentum=0.9), (0.01, 0.03, 0.1, 0.3)
+    sgd, rates = partial(torch.optim.SGD, momentum=0.9), (0.003, 0.01, 0.03, 0.1, 0.3)
     for name, (build, project) in sets.items():
         if name in (options.sets or [name]):
-            cells = [tuned(ours(build), rates), tuned(projecting(project, sgd), (0.1, 0.3, 1, 3))]
+            cells = [
+                tuned(ours(build), rates),
+                tuned(projecting(project, sgd), (0.1, 0.3, 1, 3, 10)),
+            ]
             cells.append(tuned(projecting(project), rates))
             print(f"| {name} | {' | '.join(cells)} |", flush=True)
 

@@ -46,7 +46,6 @@ class Diamond(Projectable):
     """The row ‖x − center‖₁ − radius."""
 
     stored_as, takes_shards, diagonal = "Diamond", True, True
-    follow = 0.3  # A force that followed every minibatch would shake elements off their zeros.
 
     def __init__(
         self,

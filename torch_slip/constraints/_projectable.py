@@ -29,8 +29,6 @@ class Projectable(Block):
     """Whether ``advance`` leaves it to the solver to notice a force that carries the point off."""
     diagonal = False
     """Whether ``nearest`` takes any diagonal W. Otherwise it gets what ``even`` makes of that."""
-    follow = 1.0
-    """The share of its change that the force takes in one step."""
     reach = 1.0
     """Below 1 if losses are often singular on the boundary: the most that ``Care`` allows Adam."""
     level = 0.0
@@ -53,6 +51,15 @@ class Projectable(Block):
     @property
     def size(self) -> int:  # type: ignore[override]
         return torch.Size(self.shape).numel()
+
+    @property
+    def follow(self) -> float:
+        """The share of its change that the force takes in one step.
+
+        One that followed every minibatch would shake elements off an L1 ball's zeros. But a force
+        that lags would throw the point on a set that is not convex, and fight against a brake.
+        """
+        return 0.3 if self.convex and self.reach == 1 else 1.0
 
     def stored(self) -> Tensor:
         """This process's part of the first tensor, in the working dtype."""
