@@ -66,7 +66,7 @@ class Care(NamedTuple):
 
     def braked(self, block: Any, wish: Wish) -> Move:
         """The move within the set of ``block``, shrunk towards the start to the share ``reach``."""
-        if self.reach == 1 or wish.careful:
+        if self.reach == 1:
             return block.advance(wish)
         far = [x.add(step, alpha=1 / self.reach) for x, step in zip(wish.starts, wish.steps)]
         ends = block.nearest(far, wish.w, wish.depth)

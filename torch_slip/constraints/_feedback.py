@@ -27,6 +27,9 @@ from ._wish import Wish
 _ERROR = 0.003
 """The error that a projection may leave, as a share of the base optimizer's move."""
 
+_BRAKED_TRIALS = 3
+"""A braked move stays near its start, where rounding may leave no room."""
+
 
 class Feedback(Forces):
     """The step under one set that shares its parameters with no other."""
@@ -54,6 +57,7 @@ class Feedback(Forces):
     def solve(self, step: Step, kept: dict[Any, Kept], base: BaseStep) -> Trial:
         ((block, known),), margin = kept.items(), step.margin
         theta = margin.theta(margin.first(known.slack))
+        aim = margin.aim(theta, 0.0)
         care = Care.recall(step, block, base.uniform_inverse(self.tiles[:1]) is None)
         starts, forces = [tile.start for tile in self.tiles], list(known.forces.values())
         moves, weights = list(map(base.move, self.tiles)), self._weights(base)
@@ -64,12 +68,10 @@ class Feedback(Forces):
             for u, rate, force, out in zip(moves, w, forces, self._steps):
                 u = u if gamma == 1 else gamma * u
                 torch.addcmul(u, rate, force, value=int(self.feeds), out=out)
-            depth, rounds = (
-                Depth(margin.aim(theta, 0.0), 2 + inward(attempt)),
-                math.ceil(care.rounds),
-            )
+            depth, rounds = Depth(aim, 2 + inward(attempt)), math.ceil(care.rounds)
             wish = Wish(starts, self._steps, self._spares, w, forces, depth, rounds, care.hint)
-            move = care.braked(block, wish.widened() if attempt else wish)
+            wish = wish.widened() if attempt else wish
+            move = care.braked(block, wish) if attempt < _BRAKED_TRIALS else block.advance(wish)
             for tile, point in zip(self.tiles, move.points):
                 tile.store(point)
             extras = {"peak": move.peak, "hint": move.hint}
