@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -71,15 +72,16 @@ class Problem:
         for index, (bound, constraint) in enumerate(zip(self._sets, constraints)):
             scope.require_constant(bound.limits(), label := label_of(index, constraint))
             self.groups.append(bound.bind(label, scope))
-        self.blocks = [block for group in self.groups for block in group if not block.statistical]
-        self.averages = [b for group in self.groups for b in group if isinstance(b, Average)]
+        blocks = [block for group in self.groups for block in group]
+        self.blocks = [block for block in blocks if not block.statistical]
+        self.averages = cast(list[Average], [block for block in blocks if block.statistical])
         """The statistical blocks, which only the default step looks at."""
-        self.functions = [block for block in self.blocks if isinstance(block, Function)]
+        self.functions = cast(list[Function], [block for block in self.blocks if block.opaque])
         self.forces: dict[Tensor, list[str]] = {}
         """The names of the tensors that projected sets keep in each parameter's state."""
-        for blocks in components([block for block in self.blocks if not block.opaque]):
-            require_joinable(blocks)
-            for names in force_names(blocks).values():
+        for overlapping in components([block for block in self.blocks if not block.opaque]):
+            require_joinable(overlapping)
+            for names in force_names(overlapping).values():
                 self.forces.update((p, [*self.forces.get(p, []), n]) for p, n in names.items())
 
     def violated(self) -> list[Block]:

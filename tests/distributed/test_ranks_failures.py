@@ -94,7 +94,8 @@ def raise_at_every_call(layout, name, error, where):
             blow()
         return Fuse.apply(value, lambda: None, blow) if where == "backward" else value
 
-    for call in range(1, 100):
+    # The first calls try the callable, dozens then measure its rounding, and the last are a step's.
+    for call in [*range(1, 7), *range(7, 200, 4)]:
         run = Run(layout, Case(lambda p: [lambda: fragile(p)], case.below), "adam")
         run.backward()
         before, left[0] = run.point(), call

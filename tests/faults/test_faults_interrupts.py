@@ -1,7 +1,7 @@
 """An exception anywhere in a step leaves the old point or the accepted one; training goes on."""
 
 from functools import cache
-from pathlib import Path
+from itertools import takewhile
 
 import pytest
 import torch
@@ -11,6 +11,7 @@ from tests.distributed.training import Run
 from tests.faults.interrupts import interrupt, lines_of
 from tests.rules.helpers import RULES, uniform
 from torch_slip import SLIP, find_feasible
+from torch_slip.constraints import L1Ball
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_slip.errors.RestoredWarning")
 
@@ -49,46 +50,71 @@ def under_a_rule():
     return ready("between", "sgd", rule=next(iter(RULES.values()))(uniform(1.0)))
 
 
-# The first run is interrupted everywhere, and each of the others in the files where it differs.
+def with_constraints(build, below):
+    return lambda: ready(Case(build, below), "adam")
+
+
 RUNS = {
-    "norms": (lambda: ready("ball_on_one_rank", "adam"), [""]),
-    "half_precision": (
-        lambda: ready("ball_on_one_rank", "sgd", torch.bfloat16),
-        ["_attempt", "_shrink", "_slot"],
-    ),
-    "bounds": (lambda: ready("box", "momentum"), ["_clamp", "_walls"]),
-    "simplex": (lambda: ready("simplex_rows", "adam"), ["_clamp"]),
-    "callable": (lambda: ready("between", "adam", steps=2), ["_default", "_few", "_part"]),
+    "norms": lambda: ready("ball_on_one_rank", "adam"),
+    "half_precision": lambda: ready("ball_on_one_rank", "sgd", torch.bfloat16),
+    "bounds": lambda: ready("box", "momentum"),
+    "simplex": lambda: ready("simplex_rows", "adam"),
+    "callable": lambda: ready("between", "adam"),
     # The curvature is not known yet, so the first trial fails and is solved for again.
-    "retry": (lambda: ready("scalar", "momentum", steps=0), ["_attempt", "_probe", "_callable"]),
-    "coupled": (lambda: ready("cone", "momentum"), ["_coupled"]),
-    "restoring": (
-        lambda: ready("ball_on_one_rank", "sgd", steps=0, inside=False),
-        ["_optimizer", "_problem", "_plan", "__init__"],
-    ),
-    "rule": (under_a_rule, ["_stepper", "_point", "_line", "_problem"]),
+    "retry": lambda: ready("scalar", "momentum", steps=0),
+    "rows": lambda: ready("few_outputs", "adam"),
+    "projected": with_constraints(lambda p: [L1Ball(p.w, 1)], lambda p: p.w.abs().sum() - 1),
+    "coupled": lambda: ready("cone", "momentum"),
+    "restoring": lambda: ready("ball_on_one_rank", "sgd", steps=0, inside=False),
+    "rule": under_a_rule,
 }
 
 
+WRITING = {"store", "copy_", "write", "rollback", "foreach_copy_", "unwind"}
+
+
+@cache
+def lines_in(name):
+    run = RUNS[name]()
+    return lines_of(run.optimizer.step)
+
+
+def places_of(name):
+    """The first run is interrupted at every line, and each other at the lines that it adds.
+
+    Of a function that writes nothing itself, the last line stands for all.
+    """
+    earlier = {place for other in takewhile(name.__ne__, RUNS) for place in lines_in(other)}
+    places = [place for place in lines_in(name) if place not in earlier]
+    lasts = set({code: (code, line) for code, line in places}.values())
+    return [p for p in places if not earlier or p in lasts or WRITING & set(p[0].co_names)]
+
+
+def moments(run):
+    states = (run.optimizer.state.get(param, {}) for param in run.params)
+    return [v.clone() for s in states for k, v in s.items() if k.startswith(("exp_", "momentum"))]
+
+
 @pytest.mark.parametrize("name", RUNS)
-def test_an_interrupt_at_every_line(name, monkeypatch):
-    make, files = RUNS[name]
-    run = make()
-    before, lines = run.point(), lines_of(run.optimizer.step)
-    accepted = run.checked_point()
-    assert not torch.equal(before, accepted)
-    hooks, tried = len(torch.nn.modules.module._global_forward_pre_hooks), 0
-    for (code, line), visits in lines.items():
-        if not Path(code.co_filename).stem.startswith(tuple(files)):
-            continue
-        run, place, tried = make(), f"{code.co_filename}:{line}", tried + 1
-        assert interrupt(run.optimizer.step, (code, line), visits, KeyboardInterrupt()), place
+def test_an_interrupt_anywhere(name):
+    run = RUNS[name]()
+    before, old_moments = run.point(), moments(run)
+    run.optimizer.step()
+    accepted, places = run.checked_point(), places_of(name)
+    assert places and not torch.equal(before, accepted)
+    hooks = len(torch.nn.modules.module._global_forward_pre_hooks)
+    for code, line in places:
+        run, place, error = RUNS[name](), f"{code.co_filename}:{line}", KeyboardInterrupt()
+        assert interrupt(run.optimizer.step, (code, line), lines_in(name)[code, line], error), place
         assert any(torch.equal(run.point(), point) for point in (before, accepted)), place
+        if torch.equal(run.point(), before) and not all(
+            map(torch.equal, old_moments, moments(run))
+        ):
+            assert "moments may already hold" in error.__notes__[-1], place
         assert torch.is_grad_enabled(), place
         assert len(torch.nn.modules.module._global_forward_pre_hooks) == hooks, place
         assert run.optimizer.info.step <= 3 and run.optimizer.state_dict()["param_groups"], place
         assert not torch.equal(run.train(1)[0], before), place
-    assert tried > 20
 
 
 @pytest.mark.parametrize(

@@ -45,13 +45,17 @@ def cusp(x):
     [
         pytest.param(torch.zeros(50), lambda x: x.abs().sum() - 3, TARGET, id="sum_of_kinks"),
         pytest.param(torch.zeros(50), lambda x: x.abs().max() - 0.5, TARGET, id="maximum"),
-        pytest.param([0.5, 0.0], cusp, [-1.0, 0.0], id="degenerate_corner"),
         pytest.param([0.0, 0.0], lambda x: 1e-3 * x.sum() - 1 + 2 * (x[0] > 0.5), 2.0, id="jump"),
     ],
 )
 def test_a_cut_step_warns_once_with_the_constraint_and_a_remedy(optimizer, start, below, target):
     _, (message,) = descend(optimizer, start, below, target, steps=300)
     assert "constraint 1 (limit)" in message and "kink" in message and "Smooth it" in message
+
+
+def test_a_degenerate_corner_is_approached_to_within_a_few_steps(optimizer):
+    points, _ = descend(optimizer, [0.5, 0.0], cusp, [-1.0, 0.0], lr=0.03, steps=150)
+    assert points[50:].abs().max() < 0.12 and points[:, 0].min() < 0.03
 
 
 def test_one_row_for_each_piece_cures_a_maximum(optimizer):

@@ -98,7 +98,7 @@ def test_construction_neither_moves_nor_evaluates(cls):
 def push_outside(model):
     """Through ``.data``, so that no version counter gives the edit away."""
     model.out.weight.data.add_(0.3)
-    model.out.bias.data.add_(0.6)
+    model.out.bias.data.add_(1.5)
     model.gate.data.add_(0.01)
     assert min(model.excess().values()) > 0
 

@@ -84,8 +84,7 @@ def test_a_callable_that_changes_after_many_steps_without_change(name, limit):
     assert [warning.category for warning in caught] == [RestoredWarning] * (limit < 0.25)
     assert model(INPUTS).mean() > limit - 0.02
     assert optimizer.info.step == 50
-    # As documented, the gradient of the step that starts again enters the moments twice.
-    assert optimizer.state[model.gate]["step"] in ([0] if name == "sgd" else [50, 51])
+    assert optimizer.state[model.gate]["step"] == (0 if name == "sgd" else 50)
 
 
 @every_optimizer

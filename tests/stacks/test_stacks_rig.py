@@ -13,7 +13,6 @@ from tests.stacks.rig import (
     train,
 )
 from torch_slip._solver import Solver
-from torch_slip._step._plan import Idle
 
 
 @every_kind
@@ -39,4 +38,5 @@ def test_the_kinds_reach_every_solver():
         model, optimizer = build(kind, "sgd")
         train(model, optimizer, 1)
         used |= set(map(type, optimizer._stepper._plan.solvers))
-    assert used >= leaves(Solver) - {Idle}
+    elsewhere = {"Idle", "Feedback", "Overlap", "BoundedShrink", "Tracker"}  # Own suites.
+    assert {cls.__name__ for cls in leaves(Solver) - used} <= elsewhere

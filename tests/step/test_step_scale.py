@@ -121,15 +121,17 @@ def test_a_callable_that_vmap_cannot_batch(outputs):
     assert x.min() > 0.99
 
 
-def test_a_few_outputs_take_one_batched_pass_and_one_evaluation():
-    x, calls, passes = torch.nn.Parameter(torch.zeros(5)), [], []
+@pytest.mark.parametrize(("outputs", "most"), [(1, (2, 1)), (8, (3, 3)), (9, (3, 3)), (60, (3, 3))])
+def test_the_evaluations_and_passes_of_a_step_do_not_grow_with_the_rows(outputs, most):
+    x, calls, passes = torch.nn.Parameter(torch.zeros(outputs + 1)), [], []
     x.register_hook(lambda gradient: passes.append(1))
-    optimizer = SLIP([x], [lambda: calls.append(1) or x - 1], lr=0.1)
-    x.grad = -torch.ones(5)
-    for _ in range(40):
+    optimizer = SLIP([x], [lambda: calls.append(1) or x[1:] + x[:-1] / 4 - 1], lr=0.1)
+    for _ in range(70):
         del calls[:], passes[:]
+        x.grad = x.detach() - 2
         optimizer.step()
-    assert (len(calls), len(passes)) == (1, 1) and 0.99 < x.min() <= x.max() < 1
+    assert len(calls) <= most[0] and len(passes) <= most[1]
+    assert 0.99 < (x[1:] + x[:-1] / 4).min() < 1
 
 
 @pytest.mark.parametrize("edit", ["bound", "data"])

@@ -108,7 +108,15 @@ class Bands:
         of the step's own effect.
         """
         miss = miss.minimum(moved * (_MOST_MARGIN / _SIGMAS)).nan_to_num(0.0, 0.0, 0.0).clamp_min(0)
-        self.error = self.error.lerp((miss / rate).square(), _ERROR_WEIGHT)
+        outdated = self.error > (moved / rate).square()
+        self.error = self.error.lerp(
+            (miss / rate).square(), _ERROR_WEIGHT * (1 + 4 * outdated.to(miss))
+        )
+
+    def released(self, z: Tensor, value: Tensor) -> Tensor:
+        """``z``, less of it for each output that has been pushed far from its bound."""
+        expected = (2 * self._unit).maximum(self.slack(self.start))
+        return z * (expected / self.slack(value)).clamp_max(1)
 
     def memory(self, z: Tensor) -> Memory:
         """What each callable's next step needs."""

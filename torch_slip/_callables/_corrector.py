@@ -33,16 +33,13 @@ from ._bands import Bands
 from ._levels import NOISE, trouble
 from ._multipliers import change_of
 from ._outputs import Outputs
-from ._pace import Pace, followed
+from ._pace import STRONGEST, Pace, followed
 from ._steering import Steering
 
 _SHORTENINGS = 8
 _CORRECTIONS = 8
 _PATIENT_CORRECTIONS = 3
 """After this many, corrections go on only while each mends much of what is left."""
-
-_STRONGEST = 3.0
-"""Jᵀz may be at most this many times as long as the loss's usual gradient."""
 
 Tiled = list[Tensor]
 """A tensor for each of the solver's tiles."""
@@ -71,7 +68,7 @@ class Corrector(Solver):
         at = Outputs(self.functions, self.tiles)
         force = at.pull(bands.z)
         size = self.dot(force, force).sqrt()
-        share = (_STRONGEST * step.levels.norm() / size).nan_to_num(1.0).clamp_max(1)
+        share = (STRONGEST * step.levels.norm() / size).nan_to_num(1.0).clamp_max(1)
         force, bands.z = [part * share for part in force], bands.z * share
         starts = [solver.begin(step) for solver in self._sets]
         theirs = {t: start.force for s, start in zip(self._sets, starts) for t in s.tiles}
@@ -173,11 +170,11 @@ class _Search:
         if verdict.outside or self._step.low_rate or gamma < CUT:
             z = bands.z
         else:
-            z = followed(bands.z, z, solver.feeds)
+            z = followed(bands.z, bands.released(z, self._last), solver)
         memory, function = bands.memory(z), solver.functions[0]
         memory[function] |= {"pace": list(pace), **self._steering.memory()}
         for own_function in solver.functions:
-            memory[own_function] |= trouble(self._known, self._step, attempt, gamma)
+            memory[own_function] |= trouble(self._known, self._step, attempt > 1 or gamma < 0.5)
         if verdict.outside:
             return (yield from solver.give_up(self._culprit(), memory))
         own = Outcome(verdict.peak, -verdict.theta, gamma, memory)

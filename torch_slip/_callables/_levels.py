@@ -28,7 +28,7 @@ def rounding_level(function: Function, step: Step) -> Tensor:
     return level
 
 
-def trouble(known: dict[str, Any], step: Step, failures: int, share: float) -> dict[str, bool]:
-    """The memory of whether a recent step kept failing, or kept only a small ``share``."""
+def trouble(known: dict[str, Any], step: Step, hindered: bool) -> dict[str, bool]:
+    """The memory of whether this step or a recent one was ``hindered``."""
     earlier = bool(known.get("troubled")) and step.number % _PERIOD_IN_TROUBLE != 0
-    return {"troubled": earlier or failures > 1 or share < 0.5}
+    return {"troubled": earlier or hindered}

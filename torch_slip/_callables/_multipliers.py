@@ -59,7 +59,7 @@ def change_of(
         value, lower, upper = (vector[rows] / unit for vector in (value, lower, upper))
         value = value.where(live, value.clamp(lower, upper))  # Nothing can move such a row.
         problem = _Problem(matrix, value + matrix.mv(old), lower, upper)
-        new = _by_active_sets(problem, old, patient or len(rows) > FEW)
+        new = _by_active_sets(problem, old, len(rows) > (1 if patient else FEW))
         own = (_along_the_path(problem) if new is None else new) - old
         e, undone = (
             e.index_copy(0, rows, own / unit),

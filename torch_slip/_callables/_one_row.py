@@ -33,7 +33,7 @@ from .._solver._margin import CUT, SOLVES, TRIALS, forgetting, kept, shortening
 from .._vector import WIDE, ceiling, inner, norms
 from ..constraints._function import Function
 from ._levels import NOISE, rounding_level, trouble
-from ._pace import followed
+from ._pace import STRONGEST, followed
 
 _SAFETY = 1.2
 """The model uses this multiple of κ."""
@@ -87,6 +87,8 @@ class _Row:
     """How much further in to aim, after misses that rounding may have caused."""
     bias: float = 0.0
     """What the model was seen to miss, once the band has proved narrower than that."""
+    earlier: tuple[float, float] | None = None
+    """The bias of the trial before, and by how much it was wrong."""
 
     def slack(self, side: int, value: float) -> float:
         return self.upper - value if side > 0 else value - self.lower
@@ -115,10 +117,12 @@ class OneRow(Solver):
         def force(tile: Tile, loss_gradient: Tensor) -> Tensor:
             return loss_gradient.add(gradient[tile], alpha=_storable(z))
 
-        checks = [lower - at.value, at.value - upper]
+        checks, start = [lower - at.value, at.value - upper], [at.value, lower, upper, floor]
         if self.feeds:  # Otherwise no moment is at risk, and the products will tell.
-            checks.append(norms(list(gradient.values()), function.device) - self._ceiling)
-        solve = partial(self._solve, step, known, [at.value, lower, upper, floor], gradient, z)
+            sizes = norms(list(gradient.values()), function.device)
+            checks.append(sizes - self._ceiling)
+            start.append((step.levels.norm() / sizes.norm()).view(1))
+        solve = partial(self._solve, step, known, start, gradient, z)
         return Start(checks, force if self.feeds else None, solve)
 
     def _solve(
@@ -134,7 +138,7 @@ class OneRow(Solver):
         base = base.softened(self.tiles, function.shards)
         parts = [_products(base.move(t), gradient[t], base.scaling(t)) for t in self.tiles]
         sums = function.shards.sum(sum(parts[1:], parts[0].to(WIDE)))
-        energy, slope, gram, value, lower, upper, floor = yield [sums, *start].copy
+        energy, slope, gram, value, lower, upper, floor, *balancing = yield [sums, *start].copy
         if not gram < math.inf:
             raise function.bad_gradient()
         products = _Products(energy, slope, gram, z if self.feeds else 0.0)
@@ -160,7 +164,9 @@ class OneRow(Solver):
             return (yield from self.give_up(function, {function: memory | {"troubled": True}}))
 
         if not step.low_rate and math.isfinite(move.z) and attempt < SOLVES:
-            memory["multipliers"] = [followed(z, move.z, self.feeds)]
+            most = STRONGEST * balancing[0] if balancing else math.inf
+            z = followed(z, move.z, self)
+            memory["multipliers"] = [math.copysign(min(abs(z), most), z)]
         fading = forgetting(move.shrink)
         memory["kappa"] = [max(side * seen, fading * k) for side, k in row.kappa.items()]
         # A gradient spike counts as a step of the usual size.
@@ -169,7 +175,8 @@ class OneRow(Solver):
         share = move.gamma * move.shrink * (math.sqrt(energy / usual) if energy else 1.0)
         peak = -math.inf if function.equality else -row.least_slack(now)
         outcome = Outcome(peak, math.inf if function.equality else row.kept, move.gamma)
-        outcome.memory[function] = memory | {"usual": usual} | trouble(known, step, attempt, share)
+        hindered = attempt > 1 or share < 0.5 or slack < min(floor, width / 8)
+        outcome.memory[function] = memory | {"usual": usual} | trouble(known, step, hindered)
         outcome.cut = function if share < CUT else None
         return outcome
 
@@ -219,7 +226,8 @@ def _move(row: _Row, products: _Products, mu: float, rate: float, attempt: int) 
     if row.aim >= (row.upper - row.lower) / 2:
         mu = 1e-100  # The aim is the middle of the band, where the two barriers cancel.
     elif not row.bias:  # A start nearer to the bound than the aim backs away only from rounding.
-        room = max(room, -row.floor) - row.deeper
+        most = math.sqrt(gram * energy)  # The effect of a move as long as the base step.
+        room = max(max(room, -row.floor, -most / 10) - row.deeper, -most)
     z = _multiplier(gram, side * slope, energy, kappa, room, mu)
     shrink = 1 / (1 + kappa * z)
     slope, length = products.at(side * z / short)
@@ -269,7 +277,12 @@ def _learn(row: _Row, move: _Move, now: float, seen: float, rate: float, attempt
     if not row.bias or not math.isfinite(miss):
         again = 2 if attempt and seen and not is_narrow else 1
         row.kappa = {side: max(k, side * seen) * again for side, k in row.kappa.items()}
+    used, earlier, row.earlier = row.bias, row.earlier, None
     row.bias, row.deeper = 0.0, min(row.deeper + min(NOISE * row.floor, abs(miss)), width / 8)
     if is_narrow and math.isfinite(miss) and attempt + 1 != SOLVES:
         side = 1 if move.z > 0 else -1
         row.bias = miss - side * _SAFETY * rate * row.kappa[side] * move.length / 2
+        wrong = row.bias - used
+        if earlier and abs(wrong - earlier[1]) > NOISE * row.floor:  # The secant method.
+            row.bias = used - wrong * (used - earlier[0]) / (wrong - earlier[1])
+        row.earlier = (used, wrong) if used else None

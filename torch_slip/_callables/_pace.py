@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-_FOLLOW = 0.15
+from .._solver import Solver
+
+STRONGEST = 3.0
+"""Jᵀz may be at most this many times as long as the loss's usual gradient."""
 
 
-def followed(old: Any, new: Any, feeds: bool) -> Any:
-    """The multipliers to keep: smoothed if moments will see them, as noise swells Adam's v."""
-    return old + _FOLLOW * (new - old) if feeds else new
+def followed(old: Any, new: Any, solver: Solver) -> Any:
+    """The multipliers to keep. Momentum would swing with their noise, and Adam's v would swell."""
+    return old + (0.15 if solver.adaptive else 0.4) * (new - old) if solver.feeds else new
 
 
 class Pace(NamedTuple):

@@ -80,7 +80,7 @@ def certify(
     >>> certify(limit, rows.split(64), range=(0, 1)).holds
     True
     """
-    if not (isinstance(constraint, Expected) and constraint.takes(1)):
+    if not (getattr(constraint, "is_statistical", False) and constraint.takes(1)):
         raise ConstraintError(
             "certify needs one Expected whose function takes a batch. Write "
             "certify(Expected(lambda batch: ..., lower, upper), batches)."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sized
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -37,7 +38,8 @@ def sampled_start(
     """Move inside ``constraints``. ``enter`` does that for a list that holds no ``Expected``."""
     sources = {}
     for index, constraint in enumerate(constraints):
-        if isinstance(constraint, Expected):
+        if getattr(constraint, "is_statistical", False):
+            constraint = cast(Expected, constraint)
             if constraint.feed is None:
                 raise ConstraintError(
                     f"find_feasible has no data for {label_of(index, constraint)}. Give it "
@@ -112,8 +114,8 @@ class _Sample:
             batches.append(ranks.together(lambda: feed.current(label), label))
             feed.advance()
         own = Expected(given.fn, given.lower, given.upper, batches=batches)
-        (average,) = own.bind(label, scope)
-        assert isinstance(average, Average) and own.feed
+        (average,) = cast(list[Average], own.bind(label, scope))
+        assert own.feed
         self._average, self._feed, self._count = average, own.feed, len(batches)
         self._ranks, self._draws = ranks, Draws(average.devices)
 

@@ -98,6 +98,8 @@ class Solver(ABC):
         self._groups = list({id(tile.group): tile.group for tile in tiles}.values())
         self.feeds = any(group.get("momentum", True) for group in self._groups)
         """Whether the base optimizer has moments, which must then see the force."""
+        self.adaptive = any("betas" in group for group in self._groups)
+        """Whether it scales each element by its own past, as Adam does."""
 
     @property
     def rate(self) -> float:
@@ -134,5 +136,5 @@ def recall(known: Mapping[str, Any], name: str, size: int, device: torch.device)
     if isinstance(rows, list):  # From a checkpoint.
         rows = torch.tensor(rows, dtype=WIDE, device=device)
     if isinstance(rows, Tensor) and rows.numel() == size:
-        return rows if rows.device == device else rows.to(device)
+        return rows.to(device).flatten()
     return torch.zeros(size, dtype=WIDE, device=device)

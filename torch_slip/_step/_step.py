@@ -41,7 +41,7 @@ def take_step(
         checks = checks + [check for start in starts for check in start.checks]
 
         # 1. The base step on g + Jᵀz. The alarm keeps a bad start out of the moments, unread.
-        alarm = _alarm(checks, step.ranks) if plan.has_moments else None
+        alarm = _alarm(checks, step.ranks) if checks and plan.has_moments else None
         forces = {t: start.force for s, start in zip(plan.solvers, starts) for t in s.tiles}
         move = transaction.base_step(forces, alarm)
 

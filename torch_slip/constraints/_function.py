@@ -9,13 +9,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from .._solver import recall
 from .._torch import local, version
 from .._vector import WIDE, largest, norms, rounding
 from ..errors import ConstraintError
 from ._arguments import require_broadcast
-from ._autograd import Derivatives, Sides
+from ._autograd import FEW_OUTPUTS, Derivatives, Sides
 from ._caller import Caller
 from ._probe import Watching, eagerly, random_states, uses_a_decomposition
 from ._protocol import Block, Linear, Scope
@@ -160,7 +161,9 @@ class Function(Block):
         return dict(zip(self._derivatives.params, stacks))
 
     def linearize(self) -> Linear:
-        output = self.differentiable_output()
+        # Products with many rows take a double backward pass, which only plain attention has.
+        with sdpa_kernel(SDPBackend.MATH) if self.outputs > FEW_OUTPUTS else nullcontext():
+            output = self.differentiable_output()
         with torch.enable_grad(), eagerly() if self.outputs > 1 else nullcontext():
             linear = self._derivatives.of(output)
         self._follow(linear.params)

@@ -1,0 +1,90 @@
+"""Nonlinear equalities, and bands that are nearly as thin."""
+
+import pytest
+import torch
+
+from tests.callables.training import network, slsqp, train
+from tests.pairing import paired
+from tests.step.sets import OPTIMIZERS
+from torch_slip import SLIPAdam, find_feasible
+from torch_slip.constraints import Between, Box, Equal
+from torch_slip.errors import ConstraintError, InfeasibleError
+
+FORMS = {
+    "Equal": (lambda fn, _: Equal(fn, 1), 64),
+    "a tolerance": (lambda fn, eps: Equal(fn, 1, tolerance=1000 * eps), 1000),
+    "Between": (lambda fn, eps: Between(fn, 1 - 8 * eps, 1 + 8 * eps), 8),
+}
+
+
+@paired(form=[*FORMS] * 2, kind=OPTIMIZERS, dtype=[torch.float32, torch.float64])
+def test_the_least_eigenvalue_on_the_sphere(form, kind, dtype):
+    torch.manual_seed(0)
+    x, eps = torch.randn(8, dtype=dtype, requires_grad=True), torch.finfo(dtype).eps
+    values, (build, roundings) = torch.linspace(0.3, 2, 8, dtype=dtype), FORMS[form]
+    constraints = [build(lambda: x @ x, eps)]
+    find_feasible([x], constraints)
+    optimizer = OPTIMIZERS[kind]([x], constraints, on_infeasible="raise")
+    train(optimizer, lambda: values @ x**2, lambda: abs(x @ x - 1) <= roundings * eps, 150)
+    assert values @ x**2 < 0.303
+
+
+def test_the_multiplier_of_an_equality_has_either_sign():
+    x = torch.tensor([1.0, 0.0, 0.0, 1.0], requires_grad=True)
+    optimizer = OPTIMIZERS["sgd"]([x], [Equal(lambda: x.view(2, 2).square().sum(1), 1)], lr=0.1)
+    for _ in range(60):
+        x.grad = x.detach() - torch.tensor([3.0, 0.0, 0.0, 0.5])
+        optimizer.step()
+    assert optimizer.info.multipliers[0].tolist() == pytest.approx([1, -0.25], abs=1e-2)
+
+
+@pytest.mark.parametrize("kind", ["momentum", "adam"])
+def test_a_network_through_given_points_beside_inequalities(kind):
+    model = network(1, 12, 1)
+    x, knots = torch.linspace(-2, 2, 256)[:, None], torch.tensor([[-2.0], [0.0], [2.0]])
+    heights, last = torch.tensor([[-0.5], [0.3], [0.5]]), model[2].weight
+
+    def loss(rows=slice(None)):
+        return (model(x[rows]) - x[rows].sin()).square().mean()
+
+    def below():
+        return torch.cat([model(x[160:240:16]).flatten() - 0.7, last.abs().flatten() - 0.6])
+
+    def holds():
+        return (model(knots) - heights).abs().max() < 2e-5 and below().max() < 0
+
+    equal = Equal(lambda: model(knots), heights)
+    constraints = [equal, lambda: model(x[160:240:16]) - 0.7, Box(last, -0.6, 0.6)]
+    find_feasible(model.parameters(), constraints)
+    assert holds()
+    first, optimizer = loss().item(), OPTIMIZERS[kind](model.parameters(), constraints)
+    train(optimizer, lambda: loss(torch.randint(256, (64,))), holds, 300)
+    best = slsqp(model.parameters(), loss, below, lambda: model(knots) - heights, steps=15)
+    assert loss() - best < 0.3 * (first - best)
+
+
+@pytest.mark.filterwarnings("ignore::torch_slip.errors.RestoredWarning")
+def test_a_new_target_is_followed():
+    x = torch.ones(4, requires_grad=True)
+    equal = Equal(lambda: x @ x, 4)
+    optimizer = SLIPAdam([x], [equal], lr=0.01)
+    for equal.target in (4, 9, 1e-4):
+        x.grad = torch.arange(4.0)
+        optimizer.step()
+        assert (x @ x).item() == pytest.approx(equal.target, rel=1e-5)
+
+
+def test_an_equality_without_a_solution_changes_nothing():
+    x = torch.ones(2, requires_grad=True)
+    with pytest.raises(InfeasibleError, match="constraint 0"):
+        find_feasible([x], [Equal(lambda: x @ x, -1)])
+    assert x.tolist() == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [({"target": float("nan")}, "NaN"), ({"tolerance": 0}, "tolerance"), ({"fn": 1}, "callable")],
+)
+def test_bad_arguments(options, words):
+    with pytest.raises(ConstraintError, match=words):
+        Equal(**{"fn": lambda: torch.zeros(())} | options)

@@ -1,0 +1,152 @@
+"""Many rows on a network's outputs: no step wrecks the model, and training reaches the optimum."""
+
+import pytest
+import torch
+from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from tests.callables.training import network, slsqp, train
+from torch_slip import SLIP, SLIPAdam, find_feasible
+from torch_slip._callables import _gram
+from torch_slip.constraints import Between, Box, MaxNorm
+from torch_slip.errors import StallWarning
+
+
+class RandomTask:
+    """A regression whose outputs, or their slopes, are bounded where the data would go further."""
+
+    def __init__(self, seed, rows):
+        inputs = 2 + seed % 3
+        self.model, self.kind = (
+            network(inputs, *[6 + seed % 5] * (1 + seed % 2), 1, seed=seed),
+            seed % 3,
+        )
+        self.x = torch.rand(512, inputs) * 2 - 1
+        self.y = self.x.square().sum(1) + self.x @ torch.randn(inputs) + 0.3 * torch.randn(512)
+        self.points, self.params = self.x[:rows], list(self.model.parameters())
+
+    def loss(self, rows=slice(None)):
+        return (self.model(self.x[rows])[:, 0] - self.y[rows]).square().mean()
+
+    def batch_loss(self):
+        return self.loss(torch.randint(512, (128,)))
+
+    def below(self):
+        points = self.points.clone().requires_grad_()
+        outputs = self.model(points)[:, 0]
+        if self.kind == 0:
+            return -torch.autograd.grad(outputs.sum(), points, create_graph=True)[0][:, 0] - 0.1
+        return outputs - 0.6 if self.kind == 1 else (outputs - 0.5).square() - 0.25
+
+
+def augmented_lagrangian(seed, rows, weight):
+    """Its loss from the same start and as many steps, though it may end a little outside."""
+    task, z = RandomTask(seed, rows), torch.zeros(rows)
+    find_feasible(task.params, [task.below])
+
+    def lagrangian():
+        below = task.below()
+        penalty = (z + weight * below).relu().square().sum() / (2 * weight)
+        z.add_(below.detach(), alpha=weight / 10).clamp_min_(0)
+        return task.batch_loss() + penalty
+
+    train(torch.optim.Adam(task.params, lr=0.03), lagrangian, lambda: True, 300)
+    return task.loss()
+
+
+@pytest.mark.parametrize(("seed", "rows"), list(enumerate([64, 9, 8, 20, 150])))
+def test_the_loss_never_jumps_and_ends_as_low_as_an_augmented_lagrangians(seed, rows):
+    task = RandomTask(seed, rows)
+    find_feasible(task.params, [task.below])
+    first = task.loss().item()
+    if seed % 4 == 3:
+        optimizer = SLIP(task.params, [task.below], lr=0.03, momentum=0.9)
+    else:
+        optimizer = SLIPAdam(task.params, [task.below], lr=0.03)
+    losses = train(optimizer, task.batch_loss, lambda: task.below() < 0, 300, task.loss)
+    losses = torch.tensor([first, *(loss.item() for loss in losses)])
+    assert (losses[1:] < 1.2 * losses[:-1] + 0.05 * first).all()
+    assert max(z.max() for z in optimizer.info.multipliers) < 100
+    assert losses[-1] < 1.05 * min(augmented_lagrangian(seed, rows, weight) for weight in (1, 5))
+
+
+@pytest.mark.parametrize("beside", ["nothing", "Box", "MaxNorm"])
+@pytest.mark.parametrize("rows", [1, 40])
+def test_the_optimum_of_a_convex_problem_beside_a_set(rows, beside):
+    model = network(10, 2)
+    x, weight = torch.randn(256, 10) * torch.logspace(-0.5, 0.5, 10), model[0].weight
+    y = x @ torch.randn(10, 2) / 2 + 2
+    sets = {"nothing": [], "Box": [Box(weight, -0.3, 0.3)], "MaxNorm": [MaxNorm(weight, 0.7)]}
+
+    def loss(rows=slice(None)):
+        return (model(x[rows]) - y[rows]).square().mean()
+
+    def outputs():
+        return model(x[:rows]).square().sum(1) - 2
+
+    def below():
+        own = {"Box": weight.square().flatten() - 0.09, "MaxNorm": weight.square().sum(1) - 0.49}
+        return torch.cat([outputs(), own.get(beside, x.new_zeros(0))])
+
+    constraints = [outputs, *sets[beside]]
+    find_feasible(model.parameters(), constraints)
+    best = slsqp(model.parameters(), loss, below)
+    optimizer = SLIPAdam(model.parameters(), constraints, lr=0.05)
+    train(optimizer, lambda: loss(torch.randint(256, (128,))), lambda: below() < 0, 250)
+    assert loss() < 1.02 * best
+
+
+class Largest(TorchDispatchMode):
+    elements = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor):
+            self.elements = max(self.elements, result.numel())
+        return result
+
+
+def test_rows_through_fused_attention_need_no_jacobian_and_no_double_backward(monkeypatch):
+    monkeypatch.setattr(_gram, "_MOST_ENTRIES", 1 << 18)
+    monkeypatch.setattr("torch_slip._callables._outputs._BATCH", 1 << 18)
+    monkeypatch.setattr("torch_slip.constraints._autograd._MOST_DENSE_ENTRIES", 1 << 18)
+    torch.manual_seed(0)
+    layer = nn.TransformerEncoderLayer(32, 2, 128, dropout=0.0, batch_first=True)
+    model, rows = nn.Sequential(layer, nn.Linear(32, 1)), torch.randn(20, 4, 32)
+    entries = 80 * sum(p.numel() for p in model.parameters())
+    constraints = [Between(lambda: model(rows), upper=0.5)]
+    with Largest() as largest:
+        assert find_feasible(model.parameters(), constraints) > 0
+        optimizer = SLIPAdam(model.parameters(), constraints, lr=0.01)
+        train(optimizer, lambda: (model(rows) - 1).square().mean(), lambda: model(rows) < 0.5, 2)
+    assert largest.elements < entries / 3
+    optimizer.param_groups[0]["lr"] = 0.01
+    train(optimizer, lambda: (model(rows) - 1).square().mean(), lambda: model(rows) < 0.5, 40)
+    assert model(rows).mean() > 0.45
+
+
+def test_more_active_rows_than_the_matrix_holds(monkeypatch):
+    monkeypatch.setattr("torch_slip._callables._steering.MOST_ROWS", 64)
+    torch.manual_seed(0)
+    x, target = torch.zeros(201, requires_grad=True), torch.randn(201) + 2
+
+    def loss():
+        return (x - target).square().mean()
+
+    def below():
+        return x[1:] + 0.3 * x[:-1] - 1
+
+    best = slsqp([x], loss, below)
+    train(SLIPAdam([x], [below], lr=0.1), loss, lambda: below() < 0, 200)
+    assert loss() < 1.03 * best
+
+
+def test_a_stall_at_repeated_singular_values_points_to_the_sets():
+    torch.manual_seed(0)
+    x, target = torch.zeros(6, 6).normal_(0, 0.05).requires_grad_(), 3 * torch.randn(6, 6)
+    optimizer = SLIPAdam([x], [lambda: torch.linalg.matrix_norm(x, 2) - 1], lr=0.05)
+    with pytest.warns(StallWarning, match="SpectralNorm, Eigenvalues or Orthonormal"):
+        for _ in range(400):
+            x.grad = x.detach() - target
+            optimizer.step()
+            assert torch.linalg.matrix_norm(x, 2) < 1
