@@ -170,7 +170,7 @@ class _Search:
         if verdict.outside or self._step.low_rate or gamma < CUT:
             z = bands.z
         else:
-            z = followed(bands.z, bands.released(z, self._last), solver)
+            z = followed(bands.z, z if solver.feeds else bands.released(z, self._last), solver)
         memory, function = bands.memory(z), solver.functions[0]
         memory[function] |= {"pace": list(pace), **self._steering.memory()}
         for own_function in solver.functions:
