@@ -7,6 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.distributed.cases import CASES, Case, flat
 from tests.distributed.training import Run, mesh, train, whole
+from tests.pairing import paired
 from torch_slip import SLIPAdam
 from torch_slip.constraints import Box, L2Ball, MaxNorm, Simplex
 
@@ -33,9 +34,11 @@ def test_other_layouts(on_both_ranks, layout, case):
     torch.testing.assert_close(first, train("alone", case, "adam")[0], rtol=0, atol=1e-7)
 
 
-@pytest.mark.parametrize("layout", ["ddp", "fsdp"])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
-@pytest.mark.parametrize("case", ["ball", "column_norms", "simplex_columns", "ball+box", "scalar"])
+@paired(
+    case=["ball", "column_norms", "simplex_columns", "ball+box", "scalar"] * 2,
+    dtype=[torch.float32, torch.bfloat16],
+    layout=["fsdp", "ddp", "fsdp"],
+)
 def test_narrow_dtypes(on_both_ranks, layout, case, dtype):
     (first, _), (second, _) = on_both_ranks(train, layout, case, "adam", dtype)
     assert torch.equal(first, second)

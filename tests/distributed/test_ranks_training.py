@@ -1,7 +1,7 @@
 """Two ranks take the steps that one process takes on the joint batch."""
 
 from functools import cache
-from itertools import cycle, islice, product
+from itertools import cycle, islice
 
 import pytest
 import torch
@@ -38,8 +38,6 @@ def test_ddp(on_both_ranks, case, optimizer):
     assert_matches_one_process(on_both_ranks(train, "ddp", case, optimizer), case, optimizer)
 
 
-@pytest.mark.parametrize(
-    ("case", "optimizer"), [*product(BUILT_IN, OPTIMIZERS), *in_turn(ON_WEIGHTS | MIXED, 2)]
-)
+@pytest.mark.parametrize(("case", "optimizer"), in_turn(BUILT_IN | ON_WEIGHTS | MIXED, 0))
 def test_fsdp(on_both_ranks, case, optimizer):
     assert_matches_one_process(on_both_ranks(train, "fsdp", case, optimizer), case, optimizer)

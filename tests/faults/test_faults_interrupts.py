@@ -76,7 +76,9 @@ WRITING = {"store", "copy_", "write", "rollback", "foreach_copy_", "unwind"}
 @cache
 def lines_in(name):
     run = RUNS[name]()
-    return lines_of(run.optimizer.step)
+    lines = lines_of(run.optimizer.step)
+    # How often the walk up the call stack turns depends on who calls.
+    return {p: 1 if "f_back" in p[0].co_names else visits for p, visits in lines.items()}
 
 
 def places_of(name):

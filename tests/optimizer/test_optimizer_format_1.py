@@ -32,6 +32,17 @@ def test_training_goes_on_from_the_stored_state(kind, name):
 
 
 @some_pairs(2)
+def test_the_first_step_is_no_jump(kind, name):
+    model, optimizer, _ = resume(kind, name)
+    points = [flat(model)]
+    for step in range(STEPS, STEPS + 5):
+        train(model, optimizer, 1, start=step)
+        points.append(flat(model))
+    first, *later = torch.stack(points).diff(dim=0).norm(dim=1)
+    assert first < 2 * max(later)
+
+
+@some_pairs(2)
 def test_what_the_solvers_remembered_is_still_read(kind, name):
     ends = []
     for forget in (False, True):

@@ -141,5 +141,8 @@ def test_a_constraint_does_not_inherit_the_scale_of_the_one_that_had_its_place(n
     train(model, optimizer, 1)
     optimizer.constraints[:] = [large, small] if how == "insert" else [small]
     before = flat(model)
-    train(model, optimizer, 30)
-    assert not torch.equal(flat(model), before) and model.mean_output() > -0.02
+    values = []
+    for step in range(30):
+        train(model, optimizer, 1, start=step)
+        values.append(model.mean_output().detach())
+    assert not torch.equal(flat(model), before) and max(values[10:]) > -0.002

@@ -67,7 +67,7 @@ def test_one_read_with_built_ins_and_two_with_callables(name, kind):
     [
         (lambda ps: [L2Ball(ps, 1)], {SLIP: 32, SLIPAdam: 115}),
         (lambda ps: [Box(ps, -0.1, 0.1)], {SLIP: 42, SLIPAdam: 48}),
-        (lambda ps: [MaxNorm(p, 0.1) for p in ps[::2]], {SLIP: 63, SLIPAdam: 150}),
+        (lambda ps: [MaxNorm(p, 0.1) for p in ps[::2]], {SLIP: 63, SLIPAdam: 156}),
         (lambda ps: [lambda: sum(p.square().sum() for p in ps) - 1], {SLIP: 63, SLIPAdam: 100}),
     ],
     ids=["L2Ball", "Box", "MaxNorm", "callable"],

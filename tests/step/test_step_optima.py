@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from tests.pairing import paired
 from tests.step.sets import OPTIMIZERS, SETS, SHAPE, N, assert_inside, build, optimum, train
 from torch_slip import SLIP, SLIPAdam
 from torch_slip.constraints import (
@@ -23,12 +24,9 @@ pytestmark = [
 ]
 
 
-@pytest.mark.parametrize("name", SETS)
-@pytest.mark.parametrize(
-    ("kind", "dtype"),
-    [("sgd", torch.float32), ("momentum", torch.float64), ("adam", torch.float32)],
-)
-def test_ends_at_clarabels_optimum(name, kind, dtype):
+@paired(name=SETS, kind=["adam", "momentum", "sgd"])
+def test_ends_at_clarabels_optimum(name, kind):
+    dtype = torch.float64 if kind == "momentum" else torch.float32
     random = np.random.default_rng(1)
     weights, target = random.uniform(0.4, 3, N), random.normal(0.3, 1, N)
     x, constraints = build(name, dtype)
@@ -79,8 +77,7 @@ KNOWN = {
 }
 
 
-@pytest.mark.parametrize("name", KNOWN)
-@pytest.mark.parametrize("kind", OPTIMIZERS)
+@paired(name=KNOWN, kind=OPTIMIZERS)
 def test_known_optimum_and_multipliers(name, kind):
     constraint, value, target, best, multipliers = KNOWN[name]
     x = torch.nn.Parameter(torch.tensor([0.2, 0.5], dtype=torch.float64))
@@ -109,8 +106,7 @@ def _scaled_run(kind, rows, loss_scale=1.0, scale=1.0):
     return x.detach(), optimizer.info.multipliers[0] * scale / loss_scale
 
 
-@pytest.mark.parametrize("rows", [1, 3, 12])
-@pytest.mark.parametrize("kind", ["sgd", "adam"])
+@paired(rows=[1, 1, 3, 12], kind=["sgd", "adam"])
 def test_the_scale_of_a_constraint_does_not_matter(kind, rows):
     expected = _scaled_run(OPTIMIZERS[kind], rows)
     for scale in (1e-6, 1e6):

@@ -105,10 +105,10 @@ class Bands:
         """Take in the slack that a first correction missed, when a step ``moved`` the outputs.
 
         A margin would feed on the errors of the corrections that it asks for, so it stays a share
-        of the step's own effect.
+        of the step's own effect. Errors that were far larger than the present ones fade sooner.
         """
+        outdated = self.error > (moved.minimum(10 * miss.abs()) / rate).square()
         miss = miss.minimum(moved * (_MOST_MARGIN / _SIGMAS)).nan_to_num(0.0, 0.0, 0.0).clamp_min(0)
-        outdated = self.error > (moved / rate).square()
         self.error = self.error.lerp(
             (miss / rate).square(), _ERROR_WEIGHT * (1 + 4 * outdated.to(miss))
         )
