@@ -6,9 +6,10 @@ import torch
 from tests.callables.training import network, slsqp, train
 from tests.pairing import paired
 from tests.step.sets import OPTIMIZERS
-from torch_slip import SLIPAdam, find_feasible
+from torch_slip import SLIP, SLIPAdam, estimate_constants, find_feasible, minimize
 from torch_slip.constraints import Between, Box, Equal
 from torch_slip.errors import ConstraintError, InfeasibleError
+from torch_slip.rules import DeterministicRecipe
 
 FORMS = {
     "Equal": (lambda fn, _: Equal(fn, 1), 64),
@@ -88,3 +89,20 @@ def test_an_equality_without_a_solution_changes_nothing():
 def test_bad_arguments(options, words):
     with pytest.raises(ConstraintError, match=words):
         Equal(**{"fn": lambda: torch.zeros(())} | options)
+
+
+@pytest.mark.parametrize("start", [[0.6, 0.8], [3.0, 4.0]])
+def test_what_takes_only_linear_equalities_refuses_by_name(start):
+    x = torch.tensor(start, dtype=torch.float64, requires_grad=True)
+    x.grad, constraints = torch.ones_like(x), [Equal(lambda: x @ x, 1)]
+    calls = [lambda: minimize(x.sum, [x], constraints)]
+    if x @ x > 2:
+        calls.append(lambda: find_feasible([x], constraints, method="phase1"))
+    else:
+        calls.append(lambda: estimate_constants(x.sum, [x], constraints))
+        rule = DeterministicRecipe(estimate_constants(x.sum, [x], []))
+        calls.append(SLIP([x], constraints, rule=rule).step)
+    for call in calls:
+        with pytest.raises(ConstraintError, match=r"\(Equal\) may be nonlinear.*LinearEquality"):
+            call()
+        assert x.tolist() == start

@@ -28,6 +28,7 @@ from .._solver import (
     Trial,
     flat_tiles,
     fusable,
+    plus,
 )
 from .._solver._margin import CUT, SOLVES, TRIALS, forgetting, kept, shortening
 from .._vector import WIDE, ceiling, inner, norms
@@ -136,7 +137,7 @@ class OneRow(Solver):
     ) -> Trial:
         function, rate = self._function, self.rate
         base = base.softened(self.tiles, function.shards)
-        parts = [_products(base.move(t), gradient[t], base.scaling(t)) for t in self.tiles]
+        parts = [_products(*base.factors(t), gradient[t], base.scaling(t)) for t in self.tiles]
         sums = function.shards.sum(sum(parts[1:], parts[0].to(WIDE)))
         energy, slope, gram, value, lower, upper, floor, *balancing = yield [sums, *start].copy
         if not gram < math.inf:
@@ -183,29 +184,35 @@ class OneRow(Solver):
     def _store(self, base: BaseStep, gradient: Gradient, move: _Move, fed: float) -> None:
         scale = move.gamma * move.shrink
         for tile in self.tiles:
-            along = _storable(scale), _storable(scale * (fed - move.z))
-            step = base.move(tile), gradient[tile], base.scaling(tile)
-            tile.store(_point(tile.start, *step, *along))
+            direction, factor = base.factors(tile)
+            along = _storable(scale * factor), _storable(scale * (fed - move.z))
+            tile.write(_point, tile.start, direction, gradient[tile], base.scaling(tile), *along)
 
 
 @fusable
-def _products(move: Tensor, gradient: Tensor, scaling: Scaling) -> Tensor:
-    inverse, slope = scaling.inverse(), inner(gradient, move)
-    if not (isinstance(inverse, Tensor) and inverse.dim()):
-        return torch.stack(
-            [inner(move, move) * inverse, slope, inner(gradient, gradient) / inverse]
-        )
-    return torch.stack([inner(move * inverse, move), slope, inner(gradient / inverse, gradient)])
+def _products(direction: Tensor, factor: float, gradient: Tensor, scaling: Scaling) -> Tensor:
+    """``_Products`` on one tile, for the move factor·direction."""
+    inverse, slope = scaling.inverse(), inner(gradient, direction) * factor
+    if isinstance(inverse, Tensor) and inverse.dim():
+        energy, gram = inner(direction * inverse, direction), inner(gradient / inverse, gradient)
+        return torch.stack([energy * factor**2, slope, gram])
+    energy = inner(direction, direction) * (factor**2 * inverse)
+    return torch.stack([energy, slope, inner(gradient, gradient) / inverse])
 
 
 @fusable
 def _point(
-    start: Tensor, move: Tensor, gradient: Tensor, scaling: Scaling, scale: float, push: float
+    start: Tensor,
+    move: Tensor,
+    gradient: Tensor,
+    scaling: Scaling,
+    scale: float,
+    push: float,
+    out: Tensor | None,
 ) -> Tensor:
-    inverse = scaling.inverse()
+    inverse, point = scaling.inverse(), plus(start, move, scale, out)
     if torch.compiler.is_compiling():  # There the numbers are tensors, which no alpha may be.
-        return start + scale * move + push * gradient / inverse
-    point = start.add(move, alpha=scale)
+        return point.add_(push * gradient / inverse)
     if isinstance(inverse, Tensor):
         return point.addcdiv_(gradient, inverse, value=push)
     return point.add_(gradient, alpha=_storable(push / inverse))

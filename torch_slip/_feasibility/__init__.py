@@ -140,7 +140,7 @@ def _require_finite(problem: Problem, violated: list[Block]) -> None:
 def _second_try(problem: Problem) -> int:
     """How many steps of Algorithm 2 to afford. Each takes a gradient for every element."""
     alone = problem.ranks.group is None and all(b.shards.group is None for b in problem.blocks)
-    alone = alone and all(block.smooth for block in problem.blocks)
+    alone = alone and all(b.smooth and not (b.equality and b.opaque) for b in problem.blocks)
     count = sum(p.numel() for p in {p for block in problem.blocks for p in block.params})
     return min(200, _SECOND_TRY_GRADIENTS // count) if alone and 0 < count <= _SMALL else 0
 

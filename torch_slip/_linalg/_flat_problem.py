@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._problem import Problem
 from ..constraints._protocol import Block
+from ..errors import ConstraintError
 from ._coordinates import Coordinates
 from ._flat_jacobian import FlatJacobian
 from ._jacobian import Jacobian
@@ -23,6 +24,13 @@ class FlatProblem:
         blocks: Sequence[Block],
         units: Tensor | None = None,
     ) -> None:
+        for block in problem.blocks:
+            if block.equality and block.opaque:
+                raise ConstraintError(
+                    f"{block.label} may be nonlinear, but minimize, the paper's rules and "
+                    'method="phase1" take only linear equalities. Write it as LinearEquality, or '
+                    "use the default step of SLIP or SLIPAdam and find_feasible's default method."
+                )
         self.problem, self.params = problem, params
         self.coordinates = Coordinates(params, problem.blocks, units)
         self.inequalities = [block for block in blocks if not block.equality]

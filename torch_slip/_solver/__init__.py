@@ -1,7 +1,7 @@
 """What the default step and a set's own solver share: the protocol, tiles and the margin θ."""
 
 from ._base_step import BaseStep, Scaling
-from ._fusion import fusable, fusing
+from ._fusion import fusable, fusing, plus
 from ._intervals import Intersection, margins_of
 from ._lockstep import Measure, Reading, lockstep
 from ._margin import Margin
@@ -30,6 +30,7 @@ __all__ = [
     "fusing",
     "lockstep",
     "margins_of",
+    "plus",
     "rate",
     "recall",
     "remembering_the_last",

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from .._shards import Shards
+from ._fusion import plus
 from ._tiles import Tile
 
 _SOFTENING = 0.1
@@ -21,19 +22,19 @@ class Scaling(NamedTuple):
     factor: float
     offset: Tensor | float
 
-    def inverse(self) -> Tensor | float:
+    def inverse(self, out: Tensor | None = None) -> Tensor | float:
         """1/W: the force that makes a steady step of unit length."""
         if self.second is None:
             return self.offset
-        return self.second.sqrt().mul_(self.factor).add_(self.offset)
+        root = torch.sqrt(self.second, out=out)
+        return plus(cast(Tensor, self.offset), root, self.factor, root)
 
-    def weigh(self, force: Tensor) -> Tensor:
-        """W·force, as a new tensor."""
-        inverse = self.inverse()
-        if self.second is None or torch.compiler.is_compiling():
-            return force / inverse
-        assert isinstance(inverse, Tensor)
-        return torch.div(force, inverse, out=inverse)
+    def weigh(self, force: Tensor, out: Tensor | None = None) -> Tensor:
+        """W·force, in ``out`` or else in a new tensor."""
+        if torch.compiler.is_compiling():
+            return force / self.inverse() if out is None else out.copy_(force / self.inverse())
+        inverse = self.inverse(out)
+        return torch.div(force, inverse, out=out if self.second is None else cast(Tensor, inverse))
 
     def times(self, gamma: float) -> Scaling:
         """The scaling γW."""
@@ -45,6 +46,11 @@ class BaseStep(NamedTuple):
 
     move: Callable[[Tile], Tensor]
     scaling: Callable[[Tile], Scaling]
+    unscaled: Callable[[Tile], tuple[Tensor, float]] | None = None
+
+    def factors(self, tile: Tile) -> tuple[Tensor, float]:
+        """A tensor and a number whose product is the move. For plain SGD that spares a pass."""
+        return self.unscaled(tile) if self.unscaled else (self.move(tile), 1.0)
 
     def uniform_inverse(self, tiles: Sequence[Tile]) -> float | None:
         """1/W, if it is one number on all of ``tiles``."""
@@ -70,4 +76,4 @@ class BaseStep(NamedTuple):
         for tile, root in roots.items():
             _, factor, offset = scalings[tile]
             scalings[tile] = Scaling(None, 0.0, root.add_(lift + offset / factor).mul_(factor))
-        return BaseStep(self.move, scalings.__getitem__)
+        return self._replace(scaling=scalings.__getitem__)

@@ -28,7 +28,7 @@ def fusing(action: Callable[[], T]) -> T:
 
 
 def fusable(function: F) -> F:
-    """Mark a function that changes no argument, and uses its floats only as plain operands.
+    """Mark a function that writes at most to its last argument, and has floats only as operands.
 
     When it is compiled they become tensors, so that a new rate, μ or θ compiles nothing anew.
     """
@@ -54,6 +54,15 @@ def fusable(function: F) -> F:
             return result
 
     return choose  # type: ignore[return-value]
+
+
+def plus(x: Tensor, y: Tensor, factor: Tensor | float, out: Tensor | None) -> Tensor:
+    """x + factor·y in one pass, compiled or not, and in ``out`` unless that is None."""
+    if torch.compiler.is_compiling():
+        return x + factor * y if out is None else out.copy_(x + factor * y)
+    if isinstance(factor, Tensor):
+        return torch.addcmul(x, y, factor, out=out)
+    return torch.add(x, y, alpha=factor, out=out)
 
 
 def _as_tensors(argument: Any) -> Any:

@@ -94,6 +94,9 @@ class Tile:
         self.stored = self.cut(lambda slot: slot.x)
         self._sizes = [part.numel() for part in self.stored]
         self.start = self.blank()
+        is_plain = len(pieces) == 1 and self.slot.x.dtype is self.dtype
+        self.direct = self.stored[0] if is_plain else None
+        """The stored point itself, where it needs neither joining nor rounding."""
 
     @cached_property
     def move(self) -> Tensor:
@@ -152,6 +155,12 @@ class Tile:
         if point.dtype is not self.slot.x.dtype:
             point = point.to(self.slot.x.dtype)
         foreach_copy_(self.stored, self.split(point))
+
+    def write(self, build: Callable[..., Tensor], *arguments: Any) -> None:
+        """Store ``build(*arguments, out)``. An ``out`` that is not None spares the copy."""
+        point = build(*arguments, self.direct)
+        if self.direct is None:
+            self.store(point)
 
     def save(self) -> None:
         """Make the stored point the start."""

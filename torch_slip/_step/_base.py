@@ -93,16 +93,21 @@ class Base(ABC):
             return total if force is None else force(tile, total)
 
         @remembering_the_last
-        def move(tile: Tile) -> Tensor:
+        def unscaled(tile: Tile) -> tuple[Tensor, float]:
             if self.moment_names(tile.group):
-                return tile.move
-            return _with_decay(tile, gradient(tile)) * -rate(tile.group)
+                return tile.move, 1.0
+            return _with_decay(tile, gradient(tile)), -rate(tile.group)
+
+        @remembering_the_last
+        def move(tile: Tile) -> Tensor:
+            direction, factor = unscaled(tile)
+            return direction if factor == 1 else direction * factor
 
         for tile in forces:
             if self.moment_names(tile.group):
                 self.move(tile, partial(gradient, tile), _on(alarm, tile.slot))
         scalings = {tile: self.scaling(tile) for tile in forces}
-        return BaseStep(move, lambda tile: Scaling(self.second_moment(tile), *scalings[tile]))
+        return BaseStep(move, lambda t: Scaling(self.second_moment(t), *scalings[t]), unscaled)
 
     def free_step(
         self, slots: list[Slot], gradients: Gradients, alarm: Tensor | None

@@ -28,6 +28,7 @@ from .._solver import (
     Trial,
     flat_tiles,
     margins_of,
+    plus,
     whole_tile,
 )
 from .._torch import foreach_clamp_max_, foreach_clamp_min_, foreach_copy_
@@ -63,7 +64,7 @@ class Clamp(Solver):
             if not self._any.uniform:
                 tile.store((tile.start + base.move(tile)).clamp_(lows[0], highs[0]))
                 continue
-            tile.store(tile.start + base.move(tile))
+            tile.write(plus, tile.start, *base.factors(tile))
             if lows[0] > -math.inf:
                 foreach_clamp_min_(tile.stored, lows)
             if highs[0] < math.inf:
@@ -76,7 +77,7 @@ class Clamp(Solver):
 
         def keep_wanted() -> None:
             for tile, wanted in self._wanted.items():
-                torch.add(tile.start, base.move(tile), out=wanted)
+                plus(tile.start, *base.factors(tile), wanted)
 
         report = partial(_multipliers, self._boxes, self._wanted, limits, base.scaling)
         return Outcome(max(numbers[2:]), theta, 1.0, memory, [report], [keep_wanted])

@@ -9,7 +9,7 @@ then has one scalar equation for t: z·slack(t) = μ, with the true slack.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -27,6 +27,7 @@ from .._solver import (
     Tile,
     Trial,
     fusable,
+    plus,
     recall,
     remembering_the_last,
 )
@@ -142,32 +143,45 @@ class Shrink(Solver):
         @remembering_the_last
         def end_of(tile: Tile) -> tuple[Tensor, Tensor]:
             share = None if fed is None else block.on_tile(fed, tile)
-            return _end(tile.start, self._center(tile), base.move(tile), share, self._dims)
+            start, center = tile.start, self._center(tile)
+            return _end(start, center, *base.factors(tile), share, self._dims, tile.direct)
 
         norms = block.total([end_of(tile)[1] for tile in self.tiles])
         exact = step.given_mu or isinstance(aim, Tensor)
         t, z = _stretch_from_center(norms, aim, weight, step.mu, exact)
         for tile in reversed(self.tiles):
-            tile.store(_shrunk(end_of(tile)[0], self._center(tile), block.on_tile(t, tile)))
+            _finish(tile, end_of, partial(_shrink, self._center(tile), block.on_tile(t, tile)))
         return z
 
     def _towards_anchor(self, known: _Known, aim: Any, base: BaseStep) -> Tensor:
         """Store the point for any diagonal W, and return z."""
-        block, step, parts = self._block, known.step, []
-        for tile in self.tiles:
-            center, scaling = self._center(tile), base.scaling(tile)
-            v, products = _products(tile.start, center, base.move(tile), scaling, self._dims)
-            parts.append(products)
+        block, step = self._block, known.step
+
+        @remembering_the_last
+        def v_of(tile: Tile) -> tuple[Tensor, Tensor]:
+            x, center, scaling = tile.start, self._center(tile), base.scaling(tile)
+            return _products(x, center, base.move(tile), scaling, self._dims, tile.direct)
+
+        parts = [v_of(tile)[1] for tile in self.tiles]
         fed = known.z if self.feeds else None
         along_d, along_v, z = _stretch_from_anchor(
             block.total(parts, 1), aim - known.norms, fed, 1 / self.rate, step.mu, step.given_mu
         )
-        for tile in reversed(self.tiles):  # The last tile's v is still at hand.
-            if tile is not self.tiles[-1]:
-                v = _weighted(tile.start, self._center(tile), base.scaling(tile))
+        for tile in reversed(self.tiles):
             shares = block.on_tile(along_d, tile), block.on_tile(along_v, tile)
-            tile.store(_combined(tile.start, base.move(tile), v, *shares))
+            _finish(tile, v_of, partial(_combine, tile.start, base.move(tile), *shares))
         return z
+
+
+def _finish(
+    tile: Tile, begun: Callable[[Tile], tuple[Tensor, Tensor]], edit: Callable[[Tensor], None]
+) -> None:
+    """Store what ``edit`` makes of the first pass's tensor. That waits in ``direct`` if it can."""
+    if tile.direct is not None:
+        edit(tile.direct)
+    else:
+        edit(point := begun(tile)[0])
+        tile.store(point)
 
 
 def _offset(x: Tensor, center: Tensor | None) -> Tensor:
@@ -187,39 +201,47 @@ def _pushed(gradient: Tensor, x: Tensor, center: Tensor | None, z: Tensor) -> Te
 
 @fusable
 def _end(
-    x: Tensor, center: Tensor | None, move: Tensor, fed: Tensor | None, dims: Dims
+    x: Tensor,
+    center: Tensor | None,
+    move: Tensor,
+    factor: float,
+    fed: Tensor | None,
+    dims: Dims,
+    out: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
-    """x + u, where u is the ``move`` with the force that was ``fed`` taken out, and its norms."""
+    """x + u, where u is factor·move with the force that was ``fed`` taken out, and its norms."""
     offset = _offset(x, center)
-    end = offset + move
+    end = plus(offset, move, factor, out)
     if fed is not None:
         end.addcmul_(offset, fed, value=2)
     return end, sum_of_squares(end, dims)
 
 
 @fusable
-def _shrunk(end: Tensor, center: Tensor | None, t: Tensor) -> Tensor:
-    return end / t if center is None else center.addcdiv(end, t)
-
-
-@fusable
-def _weighted(x: Tensor, center: Tensor | None, scaling: Scaling) -> Tensor:
-    return scaling.weigh(_offset(x, center))
+def _shrink(center: Tensor | None, t: Tensor, end: Tensor) -> None:
+    end.div_(t)
+    if center is not None:
+        end.add_(center)
 
 
 @fusable
 def _products(
-    start: Tensor, center: Tensor | None, d: Tensor, scaling: Scaling, dims: Dims
+    start: Tensor,
+    center: Tensor | None,
+    d: Tensor,
+    scaling: Scaling,
+    dims: Dims,
+    out: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
     """v, and x·v, v·v, x·d, v·d and d·d in each row."""
     x = _offset(start, center)
-    v = scaling.weigh(x)
+    v = scaling.weigh(x, out)
     return v, torch.stack([inner(*pair, dims) for pair in [(x, v), (v, v), (x, d), (v, d), (d, d)]])
 
 
 @fusable
-def _combined(x: Tensor, d: Tensor, v: Tensor, along_d: Tensor, along_v: Tensor) -> Tensor:
-    return x.addcmul(d, along_d).addcmul_(v, along_v)
+def _combine(x: Tensor, d: Tensor, along_d: Tensor, along_v: Tensor, v: Tensor) -> None:
+    plus(x, v, along_v, v).addcmul_(d, along_d)
 
 
 def _excess(half: Tensor, t1: Tensor | None, pressure: Tensor | float) -> Tensor:
