@@ -100,7 +100,7 @@ def test_what_takes_only_linear_equalities_refuses_by_name(start):
         calls.append(lambda: find_feasible([x], constraints, method="phase1"))
     else:
         calls.append(lambda: estimate_constants(x.sum, [x], constraints))
-        rule = DeterministicRecipe(estimate_constants(x.sum, [x], []))
+        rule = DeterministicRecipe(estimate_constants(x.sum, [x], [Box(x, -2, 2)]))
         calls.append(SLIP([x], constraints, rule=rule).step)
     for call in calls:
         with pytest.raises(ConstraintError, match=r"\(Equal\) may be nonlinear.*LinearEquality"):

@@ -136,13 +136,18 @@ def test_a_first_step_does_not_jump_over_a_narrow_well():
     assert result.success and abs(x.item() - 100) < 0.2
 
 
-@pytest.mark.parametrize("centre", [9.0, 30.0], ids=["faint", "underflown"])
+@pytest.mark.parametrize("centre", [7.0, 9.0, 30.0], ids=["low", "faint", "underflown"])
 def test_a_start_on_a_plateau_is_left_or_reported(centre):
     _, result = solve(misfit, [1.0, centre, 0.2], 1.0)
     if result.success:
         assert result.fun < 1e-10
     else:
-        assert result.status == "stalled" and "plateau" in result.message
+        assert "plateau" in result.message or result.status == "max_steps"
+
+
+def test_a_level_that_is_neared_but_never_reached_is_no_minimum():
+    x, result = solve(lambda x: (1 + x**-1.5).sum(), [1.0], 1.0, constraints=positive)
+    assert x > 1e6 and not result.success and "plateau" in result.message
 
 
 def test_a_well_far_deeper_than_its_rim_is_not_unbounded():

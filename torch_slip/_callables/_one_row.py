@@ -30,7 +30,7 @@ from .._solver import (
     fusable,
     plus,
 )
-from .._solver._margin import CUT, SOLVES, TRIALS, forgetting, kept, shortening
+from .._solver._margin import SOLVES, TRIALS, forgetting, kept, shortening
 from .._vector import WIDE, ceiling, inner, norms
 from ..constraints._function import Function
 from ._levels import NOISE, rounding_level, trouble
@@ -42,6 +42,9 @@ _SAFETY = 1.2
 _LEAP = 1e3
 """One trial may show a rise of at most this many times the slack and the first-order change.
 An exponential wall or a NaN would otherwise set a κ that takes hundreds of steps to forget."""
+
+_DAMPED = 1e-2
+"""A step counts as cut if less than this share is left. At a kink, κ leaves a few thousandths."""
 
 _TINY = 1e-290
 
@@ -178,7 +181,7 @@ class OneRow(Solver):
         outcome = Outcome(peak, math.inf if function.equality else row.kept, move.gamma)
         hindered = attempt > 1 or share < 0.5 or slack < min(floor, width / 8)
         outcome.memory[function] = memory | {"usual": usual} | trouble(known, step, hindered)
-        outcome.cut = function if share < CUT else None
+        outcome.cut = function if share < _DAMPED else None
         return outcome
 
     def _store(self, base: BaseStep, gradient: Gradient, move: _Move, fed: float) -> None:

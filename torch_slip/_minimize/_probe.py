@@ -13,6 +13,7 @@ from ._objective import Objective
 
 _SHORTER = 8.0
 _DIRECTIONS = 4
+_RUNAWAY = 1e6
 
 
 def response(
@@ -50,6 +51,19 @@ def lower_neighbour(objective: Objective, point: Iterate, sizes: Tensor) -> Iter
                 return neighbour
     point.store()
     return None
+
+
+def levels_off(objective: Objective, point: Iterate, start: Tensor, gap: float) -> bool:
+    """Whether elements have run away from ``start``, and doubling them changes f by under ``gap``.
+
+    Then f nears a level that it never reaches, like a peak that has been widened into a line.
+    """
+    away = point.x.abs() * point.flat.units > _RUNAWAY * start.abs().clamp_min(1)
+    if not away.any():
+        return False
+    further = _value(objective, point, point.flat.tangent(point.x * away))
+    point.store()
+    return abs(further - point.f) <= gap
 
 
 def _length(objective: Objective) -> float:

@@ -17,7 +17,7 @@ from ._iterate import Iterate
 from ._limited import LimitedMetric
 from ._metric import Metric
 from ._objective import Objective
-from ._probe import lower_neighbour
+from ._probe import levels_off, lower_neighbour
 from ._problem import SplitProblem
 from ._result import MinimizeResult, Stop
 from ._search import LineSearch
@@ -65,6 +65,10 @@ class Minimizer:
         stop = None
         while stop is None:
             stop = self._iterate() if self.point.g.any() else self._leave_level_ground()
+        if stop in (Stop.CONVERGED, Stop.ROUNDING):
+            gap = self.tolerance**0.5 * abs(self.point.f)
+            if gap and levels_off(self.objective, self.point, self.first.x, gap):
+                return Stop.PLATEAU
         return stop
 
     def _iterate(self) -> Stop | None:
