@@ -59,7 +59,7 @@ def test_a_network_through_given_points_beside_inequalities(kind):
     find_feasible(model.parameters(), constraints)
     assert holds()
     first, optimizer = loss().item(), OPTIMIZERS[kind](model.parameters(), constraints)
-    train(optimizer, lambda: loss(torch.randint(256, (64,))), holds, 300)
+    train(optimizer, lambda: loss(torch.randint(256, (64,))), holds, 150)
     best = slsqp(model.parameters(), loss, below, lambda: model(knots) - heights, steps=15)
     assert loss() - best < 0.3 * (first - best)
 

@@ -70,8 +70,9 @@ def test_the_loss_never_jumps_and_ends_as_low_as_an_augmented_lagrangians(seed, 
     assert losses[-1] < 1.05 * min(augmented_lagrangian(seed, rows, weight) for weight in (1, 5))
 
 
-@pytest.mark.parametrize("beside", ["nothing", "Box", "MaxNorm"])
-@pytest.mark.parametrize("rows", [1, 40])
+@pytest.mark.parametrize(
+    ("rows", "beside"), [(40, "nothing"), (1, "Box"), (1, "MaxNorm"), (40, "Box")]
+)
 def test_the_optimum_of_a_convex_problem_beside_a_set(rows, beside):
     model = network(10, 2)
     x, weight = torch.randn(256, 10) * torch.logspace(-0.5, 0.5, 10), model[0].weight

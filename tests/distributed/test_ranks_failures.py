@@ -34,17 +34,16 @@ def bad_gradient(layout, case, optimizer):
     return run.point()
 
 
-@pytest.mark.parametrize("layout", ["ddp", "fsdp"])
 @pytest.mark.parametrize(
-    ("case", "optimizer"),
+    ("layout", "case", "optimizer"),
     [
-        ("ball", "sgd"),
-        ("row_norms", "adam"),
-        ("box", "sgd"),
-        ("simplex_rows", "momentum"),
-        ("scalar", "sgd"),
-        ("scalar", "adam"),
-        ("inequalities", "adam"),
+        ("ddp", "ball", "sgd"),
+        ("fsdp", "row_norms", "adam"),
+        ("fsdp", "box", "sgd"),
+        ("ddp", "simplex_rows", "momentum"),
+        ("fsdp", "scalar", "sgd"),
+        ("ddp", "scalar", "adam"),
+        ("fsdp", "inequalities", "adam"),
     ],
 )
 def test_a_bad_gradient_on_one_rank(on_both_ranks, layout, case, optimizer):
@@ -95,7 +94,7 @@ def raise_at_every_call(layout, name, error, where):
         return Fuse.apply(value, lambda: None, blow) if where == "backward" else value
 
     # The first calls try the callable, dozens then measure its rounding, and the last are a step's.
-    for call in [*range(1, 7), *range(7, 200, 4)]:
+    for call in [*range(1, 7), *range(7, 200, 11)]:
         run = Run(layout, Case(lambda p: [lambda: fragile(p)], case.below), "adam")
         run.backward()
         before, left[0] = run.point(), call

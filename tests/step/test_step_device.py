@@ -7,6 +7,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from tests.pairing import paired
 from tests.step.sets import OPTIMIZERS, PARTS, SETS, SHAPE, assert_inside, build, parts_of
 from torch_slip import SLIP, SLIPAdam
 from torch_slip.constraints import Box, L2Ball, MaxNorm
@@ -54,8 +55,7 @@ def counts(optimizer, warm_up=20, steps=9):
     return [statistics.median(column) for column in zip(*found)]
 
 
-@pytest.mark.parametrize("kind", ["sgd", "adam"])
-@pytest.mark.parametrize("name", SETS)
+@paired(name=SETS, kind=["sgd", "adam"])
 def test_one_read_with_built_ins_and_two_with_callables(name, kind):
     x, constraints = build(name, torch.float32)
     reads, _ = counts(OPTIMIZERS[kind]([x], constraints))

@@ -6,6 +6,7 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from tests.pairing import paired
 from tests.step.sets import train
 from torch_slip import SLIP, SLIPAdam
 from torch_slip.constraints import Between, Box, L2Ball, LinearInequality, MaxNorm, Simplex
@@ -164,10 +165,9 @@ def live_bytes():
     return sum({s._cdata: s.nbytes() for s in storages}.values())
 
 
-@pytest.mark.parametrize("name", CONSTRAINTS)
-@pytest.mark.parametrize(("kind", "moments"), [(SLIP, 0), (SLIPAdam, 2)])
-def test_copies_kept_of_the_constrained_tensors_alone(kind, moments, name):
-    build, most = CONSTRAINTS[name]
+@paired(name=CONSTRAINTS, kind=[SLIPAdam, SLIP])
+def test_copies_kept_of_the_constrained_tensors_alone(kind, name):
+    (build, most), moments = CONSTRAINTS[name], 2 * (kind is SLIPAdam)
     params = [torch.nn.Parameter(torch.zeros(100, 1000)) for _ in range(4)]
     for param in params:
         param.grad = torch.randn_like(param)

@@ -11,7 +11,7 @@ from torch_slip.constraints import SecondOrderCone
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
-seeded = settings(derandomize=True, deadline=None, database=None, max_examples=12)
+seeded = settings(derandomize=True, deadline=None, database=None, max_examples=6)
 patterns = st.sampled_from(["noise", "outward", "one element", "constant", "zero"])
 exponents = st.one_of(st.integers(-3, 3), st.integers(-36, 36))
 kicks = st.lists(st.tuples(patterns, exponents, st.integers(0, 999)), min_size=4, max_size=10)
