@@ -19,8 +19,9 @@ _ALL_ROWS = 64
 _NEAR = 10.0
 """An output is near if this many steps like the present one would take it to a bound."""
 
-_HURRY = 8
-"""A matrix that misleads is measured this many times as often."""
+_HURRY, _LEAST_WAIT = 8, 4
+"""A matrix that misleads is measured eight times as often, but waits at least four steps or half
+its usual time. Measuring a small one more often than that saves no corrections."""
 
 _AT_ONCE = 64
 """After a failed trial, one that costs at most this many passes is measured again at once."""
@@ -128,7 +129,8 @@ class Steering:
     def doubt(self) -> None:
         """Measure the matrix again soon."""
         if not self._separable:
-            self._due = min(self._due, self._measured + 1 + self._cost // _HURRY)
+            wait = max(self._cost // _HURRY, min(self._cost // 2, _LEAST_WAIT))
+            self._due = min(self._due, self._measured + 1 + wait)
 
     def reject(self) -> None:
         """Corrections have failed. Measure the matrix again now, if that is affordable."""
