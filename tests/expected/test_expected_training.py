@@ -9,6 +9,7 @@ from torch import nn
 from tests.expected.problems import Hiring, Plane, adam, share, stream, train
 from torch_slip import SLIP, SLIPAdam, find_feasible
 from torch_slip.constraints import Box, Expected, L2Ball
+from torch_slip.datasets import load_mushrooms
 from torch_slip.errors import InfeasibleError, StallWarning
 
 pytestmark = pytest.mark.filterwarnings("error::torch_slip.errors.StallWarning")
@@ -136,6 +137,33 @@ def test_other_constraints_keep_their_own_promise(other):
     seen = train(plane, adam(plane, exact, plane.limit()), 150, lambda: (check(), plane.truth()))
     assert all(holds for holds, _ in seen) and share(total >= 1 for _, total in seen) <= 0.05
     assert plane.truth() < 1 and best < plane.loss() < 1.05 * best
+
+
+def test_exact_rows_on_the_same_outputs_do_not_undo_its_corrections():
+    """The 32 pinned outputs take back most of any push on the mean of all outputs."""
+    x, y = load_mushrooms()
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(112, 64), nn.Tanh(), nn.Linear(64, 2))
+    batches = torch.randperm(len(y)).split(256)
+
+    def mean(rows):
+        return model(x[rows]).softmax(1)[:, 1].mean()
+
+    def pinned():
+        return model(x[:32]).softmax(1).square().sum(1) - 0.9
+
+    constraints = [Expected(mean, upper=0.4, batches=batches), pinned]
+    find_feasible(model.parameters(), constraints)
+    optimizer, means = SLIPAdam(model.parameters(), constraints, lr=0.01), []
+    for rows in batches * 5:
+        optimizer.zero_grad()
+        nn.functional.cross_entropy(model(x[rows]), y[rows]).backward()
+        optimizer.step()
+        assert pinned().max() < 0
+        means.append(mean(slice(None)).item())
+    assert share(value >= 0.4 for value in means[16:]) <= 0.02
+    # With a mean of 0.4, the 48.2% of positives can do no better than 0.4/0.482 each: 0.09.
+    assert nn.functional.cross_entropy(model(x), y) < 0.25
 
 
 def test_a_loose_bound_leaves_adam_alone():

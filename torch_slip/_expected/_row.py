@@ -12,6 +12,9 @@ from ._intervals import student_quantile
 _APPROACH = 0.3
 """The share of the way to its aim that a row may go, or has to go, in one step."""
 
+_KEPT = 0.9
+"""The share of its margin that a row must keep, or else the step is corrected again."""
+
 _LEAST_COUNT = 10
 """The batches that a row must have seen before it may count as inside."""
 
@@ -61,9 +64,22 @@ class Row:
         if not self.filter.count:
             return -math.inf, math.inf
         mean, bias = self.filter.mean, self.filter.bias_at(rate)
-        theta = min(self.sigmas * self.error(length), 0.5 * (self.upper - self.lower))
+        theta = self._theta(length)
         low, high = self.lower + theta - mean, self.upper - theta - mean
         return _APPROACH * low - bias, _APPROACH * high - bias
+
+    def miss(self, effect: float, length: float) -> float:
+        """By how much a step with that ``effect`` passes its aim, if it eats into the margin."""
+        if self.filter.count < 2:
+            return 0.0
+        mean, theta = self.filter.mean, self._theta(length)
+        if self.lower + _KEPT * theta < mean + effect < self.upper - _KEPT * theta:
+            return 0.0
+        low, high = self.lower + theta - mean, self.upper - theta - mean
+        return effect - max(_APPROACH * low, min(effect, _APPROACH * high))
+
+    def _theta(self, length: float) -> float:
+        return min(self.sigmas * self.error(length), 0.5 * (self.upper - self.lower))
 
     def headroom(self, length: float) -> float:
         """How many times that ``length`` a step may be, lest it alone could cross a bound."""

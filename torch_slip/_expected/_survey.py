@@ -74,6 +74,11 @@ class Survey:
         total, seen = pooled(self._observe() - self._own, self._ranks)
         return [(total / seen).nan_to_num(0.0)]
 
+    def effect(self) -> list[Tensor]:
+        """The same to first order, by the averaged Jacobian, which takes no pass."""
+        parts = (mean @ (t.read() - t.start).flatten() for t, mean in self.jacobians.items())
+        return [torch.stack([part.to(self._ranks.device, WIDE) for part in parts]).sum(0)]
+
     def _on_tile(
         self,
         tile: Tile,

@@ -58,6 +58,9 @@ _FAINTEST = 0.01
 
 _FIRST_STEPS = 10
 _TRIALS = 4
+_INSIST = 3.0
+"""A correction that the exact constraints have undone is raised by this many times its miss."""
+
 _GROWTH, _SLOW, _LEAST_SHARE = 1.5, 0.2, 1e-3
 """For the share of a step: its fastest rise, what is worth a warning, and its floor."""
 
@@ -158,12 +161,19 @@ class Tracker(Solver):
         for attempt in range(1, _TRIALS + 1):
             bent = self._bent(soft, base, moves, survey, share * gamma, [share * x for x in e])
             outcome = yield from self._try(bent, starts)
-            if not wary or attempt == _TRIALS:
+            if attempt == _TRIALS:
                 break
-            affordable = min(map(Row.affordable, rows, (yield survey.change)))
-            if affordable > 0.9:
+            if wary and (affordable := min(map(Row.affordable, rows, (yield survey.change)))) < 0.9:
+                share *= max(affordable, 0.3)
+                continue
+            if not self._inner:
                 break
-            share *= max(affordable, 0.3)
+            # The exact constraints may have undone much of the correction. Then ask for more.
+            misses = [row.miss(x, length) for row, x in zip(rows, (yield survey.effect))]
+            rooms = [[end - _INSIST * x / share for end in room] for room, x in zip(rooms, misses)]
+            if not any(misses) or (firmer := steer(found.model, rooms, z)) == (gamma, e):
+                break
+            gamma, e = firmer
 
         # 4. What the next step starts from.
         for row, planned in zip(rows, found.model.effect(gamma, e)):
