@@ -151,3 +151,16 @@ def test_a_stall_at_repeated_singular_values_points_to_the_sets():
             x.grad = x.detach() - target
             optimizer.step()
             assert torch.linalg.matrix_norm(x, 2) < 1
+
+
+def test_slow_steps_at_repeated_eigenvalues_point_to_the_sets():
+    torch.manual_seed(0)
+    x, target = torch.zeros(8, 8).normal_(0, 0.1).requires_grad_(), torch.randn(8, 8)
+    limit = Between(lambda: torch.linalg.eigvalsh((x + x.T) / 2), -1, 1)
+    optimizer = SLIPAdam([x], [limit], lr=0.02)
+    with pytest.warns(StallWarning, match="stop short.*SpectralNorm, Eigenvalues") as caught:
+        for _ in range(200):
+            x.grad = x.detach() - target
+            optimizer.step()
+            assert torch.linalg.eigvalsh((x + x.T) / 2).abs().max() < 1
+    assert len(caught) == 1

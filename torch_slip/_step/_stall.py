@@ -15,6 +15,9 @@ _PATIENCE = 20
 _FIRST_STEPS = 2
 _PERIOD = 64
 
+_SLOW = 0.1
+"""Steps below this γ can be the right ones, unless a callable is known to have kinks."""
+
 _LOST = (
     "they are below the resolution of the parameters' dtype. Raise the learning rate, or store the "
     "parameters in a wider dtype: float32 with autocast in place of half precision, or float64."
@@ -25,7 +28,7 @@ class StallWatch:
     """Counts up on a step that came to nothing and down on any other, and warns once."""
 
     def __init__(self) -> None:
-        self._count = 0
+        self._count = self._slow = 0
         self._warned = self._losing = False
         self._longest = 0.0
 
@@ -63,6 +66,19 @@ class StallWatch:
             warn(
                 f"Training has stalled: the steps under {culprit.label} keep being cut to nothing; "
                 f"{_LOST if self._losing else culprit.stall_advice()}",
+                StallWarning,
+            )
+        if self._slow < _PATIENCE and not self._warned:
+            self._slow = self._slow + 1 if outcome.gamma < _SLOW else max(self._slow - 1, 0)
+            if self._slow == _PATIENCE:
+                self._point_to_matrix_sets(plan)
+
+    def _point_to_matrix_sets(self, plan: Plan) -> None:
+        if culprit := next((f for f in plan.problem.functions if f.decomposes()), None):
+            self._warned = True
+            warn(
+                f"Training may stop short: the steps under {culprit.label} keep being cut to a "
+                f"fraction; {culprit.stall_advice()}",
                 StallWarning,
             )
 

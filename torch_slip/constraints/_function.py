@@ -252,8 +252,12 @@ class Function(Block):
             self.caller.level = recall(known, "floor", self.outputs, self.device)
         return known
 
+    def decomposes(self) -> bool:
+        """Whether the callable goes through singular values or eigenvalues."""
+        return uses_a_decomposition(self._own_output())
+
     def stall_advice(self) -> str:
-        if uses_a_decomposition(self._own_output()):
+        if self.decomposes():
             return (
                 "it goes through singular values or eigenvalues, which have a kink wherever two "
                 "meet. Use the set SpectralNorm, Eigenvalues or Orthonormal in its place."
