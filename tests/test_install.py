@@ -21,12 +21,14 @@ try:
     runpy.run_path(command, run_name="__main__")
 except SystemExit as end:
     assert not end.code, end.code
+import torch
+torch.manual_seed(0)
 """
 CHECK = """
 import torch_slip
 assert pathlib.Path(torch_slip.__file__).parents[1] == pathlib.Path("site").resolve()
-assert sum(p.double().square().sum() for p in model.parameters()) < 10
-assert (model(features).argmax(1) == labels).float().mean() > 0.98
+assert model(x).softmax(1)[:, 1].mean() < 0.4
+assert nn.functional.cross_entropy(model(x), y) < 0.25
 """
 
 
