@@ -63,10 +63,8 @@ class Row:
         """The least and the most that this step's linear model may add to the value."""
         if not self.filter.count:
             return -math.inf, math.inf
-        mean, bias = self.filter.mean, self.filter.bias_at(rate)
-        theta = self._theta(length)
-        low, high = self.lower + theta - mean, self.upper - theta - mean
-        return _APPROACH * low - bias, _APPROACH * high - bias
+        (low, high), bias = self._aims(self._theta(length)), self.filter.bias_at(rate)
+        return low - bias, high - bias
 
     def miss(self, effect: float, length: float) -> float:
         """By how much a step with that ``effect`` passes its aim, if it eats into the margin."""
@@ -75,8 +73,13 @@ class Row:
         mean, theta = self.filter.mean, self._theta(length)
         if self.lower + _KEPT * theta < mean + effect < self.upper - _KEPT * theta:
             return 0.0
-        low, high = self.lower + theta - mean, self.upper - theta - mean
-        return effect - max(_APPROACH * low, min(effect, _APPROACH * high))
+        low, high = self._aims(theta)
+        return effect - max(low, min(effect, high))
+
+    def _aims(self, theta: float) -> tuple[float, float]:
+        """The least and the most that a step may add, on its way to the margin ``theta``."""
+        mean = self.filter.mean
+        return _APPROACH * (self.lower + theta - mean), _APPROACH * (self.upper - theta - mean)
 
     def _theta(self, length: float) -> float:
         return min(self.sigmas * self.error(length), 0.5 * (self.upper - self.lower))

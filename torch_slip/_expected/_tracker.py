@@ -170,8 +170,10 @@ class Tracker(Solver):
                 break
             # The exact constraints may have undone much of the correction. Then ask for more.
             misses = [row.miss(x, length) for row, x in zip(rows, (yield survey.effect))]
+            if not any(misses):
+                break
             rooms = [[end - _INSIST * x / share for end in room] for room, x in zip(rooms, misses)]
-            if not any(misses) or (firmer := steer(found.model, rooms, z)) == (gamma, e):
+            if (firmer := steer(found.model, rooms, z)) == (gamma, e):
                 break
             gamma, e = firmer
 
