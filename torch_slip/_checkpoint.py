@@ -14,7 +14,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ._shards import local
+from ._distributed._shards import local
 from .errors import CheckpointError
 
 FORMAT_VERSION = 2

@@ -8,8 +8,8 @@ from typing import Any, Literal
 
 from torch import Tensor, nn
 
+from ._sets._protocol import Constraint
 from .constraints._callable import require_plain_callable
-from .constraints._protocol import Constraint
 from .errors import ConstraintError
 
 AnyConstraint = Constraint | Callable[[], Tensor]

@@ -13,22 +13,22 @@ import torch
 from torch import Tensor
 
 from . import _checkpoint as checkpoint
+from ._distributed._ranks import Ranks, check_across_ranks, refuse_zero_redundancy
+from ._distributed._shards import local
 from ._feasibility import restore
+from ._functions._probe import watching_modules
 from ._hyperparameters import check_group, check_options, check_rate
 from ._info import Info
 from ._inputs import Constraints, constraint_list, refuse_module
 from ._modes import without_autograd
 from ._problem import Problem, kind_of
-from ._ranks import Ranks, check_across_ranks, refuse_zero_redundancy
 from ._rollback import rollback
-from ._shards import local
+from ._sets._protocol import Constraint
 from ._solver import Slot, fusing, rate
 from ._step import Base, DefaultStepper
 from ._stepper import Stepper
 from ._vector import working_dtype
 from ._warn import warn
-from .constraints._probe import watching_modules
-from .constraints._protocol import Constraint
 from .errors import CheckpointError, ConstraintError, InfeasibleError, RestoredWarning
 
 

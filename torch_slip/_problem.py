@@ -9,16 +9,16 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from ._distributed._ranks import Ranks
+from ._distributed._shards import local
+from ._functions._function import Function
 from ._inputs import AnyConstraint
-from ._ranks import Ranks
-from ._shards import local
+from ._sets._protocol import Block, Constraint, Scope
 from ._vector import WIDE
 from .constraints._callable import Negative
 from .constraints._dykstra import require_joinable
 from .constraints._expected import Average
 from .constraints._forces import force_names
-from .constraints._function import Function
-from .constraints._protocol import Block, Constraint, Scope
 from .errors import ConstraintError
 
 

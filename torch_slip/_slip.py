@@ -7,10 +7,10 @@ from typing import Any
 
 from torch import Tensor
 
+from ._distributed._shards import is_distributed
 from ._inputs import AcrossRanks, Constraints, OnInfeasible
 from ._optimizer import Constrained
 from ._problem import Problem, require_exact
-from ._shards import is_distributed
 from ._step import SGD, AdamW, require_finite_gradients
 from ._stepper import Stepper
 from .errors import ConstraintError

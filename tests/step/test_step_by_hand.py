@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from torch_slip import SLIP
-from torch_slip._callables import _one_row
 from torch_slip._gamma import longest_fraction, longest_fractions
+from torch_slip._solvers._corrector import _one_row
 from torch_slip.constraints import Box, L2Ball, LinearInequality
 
 DECAY = 2**-0.7  # θ₁ over θ₀

@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._functions._feed import require_batches
+from .._functions._probe import eagerly, refusing_stateful_modules
+from .._sets._arguments import require_broadcast
 from .._vector import WIDE
-from ..constraints._arguments import require_broadcast
 from ..constraints._expected import Expected, checked_confidence
-from ..constraints._feed import require_batches
-from ..constraints._probe import eagerly, refusing_stateful_modules
 from ..errors import ConstraintError
 from ._intervals import betting_bound, student_quantile
 

@@ -9,16 +9,16 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from .._functions._draws import Draws
+from .._functions._feed import Feed
 from .._inputs import AnyConstraint
 from .._problem import label_of
 from .._rollback import rollback
+from .._sets._protocol import Scope
 from .._torch import foreach_copy_
 from .._vector import WIDE
 from ..constraints import Between
-from ..constraints._draws import Draws
 from ..constraints._expected import Average, Expected
-from ..constraints._feed import Feed
-from ..constraints._protocol import Scope
 from ..errors import ConstraintError, InfeasibleError
 from ._intervals import student_quantile
 from ._survey import pooled

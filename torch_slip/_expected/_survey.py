@@ -8,11 +8,11 @@ from itertools import chain
 import torch
 from torch import Tensor
 
-from .._ranks import Ranks
+from .._distributed._ranks import Ranks
+from .._functions._draws import Draws
 from .._solver import Tile
 from .._torch import foreach_copy_
 from .._vector import WIDE
-from ..constraints._draws import Draws
 from ..constraints._expected import Average, Gradient
 from ._store import Store
 

@@ -8,6 +8,8 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from .._distributed._ranks import Ranks
+from .._distributed._shards import local, shards_of
 from .._expected import sampled_start
 from .._inputs import (
     AcrossRanks,
@@ -17,11 +19,9 @@ from .._inputs import (
 )
 from .._modes import without_autograd
 from .._problem import Problem
-from .._ranks import Ranks
 from .._rollback import rollback
-from .._shards import local, shards_of
+from .._sets._protocol import Block, Scope
 from .._vector import WIDE
-from ..constraints._protocol import Block, Scope
 from ..errors import ConstraintError, InfeasibleError
 from ._descent import descend
 from ._phase_one import phase_one

@@ -11,11 +11,11 @@ import math
 import torch
 from torch import Tensor
 
+from .._distributed._shards import fixed_noise, local
 from .._linalg._jacobian import Jacobian
 from .._problem import Problem, components
-from .._shards import fixed_noise, local
+from .._sets._protocol import Block, Linear
 from .._vector import WIDE, Vector
-from ..constraints._protocol import Block, Linear
 from ._alternation import alternate
 from ._model import Limits, LocalModel
 

@@ -10,12 +10,12 @@ import math
 import torch
 from torch import Tensor
 
+from .._distributed._shards import is_distributed
 from .._linalg._flat_problem import FlatProblem
 from .._linalg._null_space import FactoredNullSpace
 from .._problem import Problem
-from .._shards import is_distributed
+from .._sets._protocol import Block
 from .._vector import WIDE
-from ..constraints._protocol import Block
 
 MOST_ELEMENTS = 2000
 """The most parameters that the dense n×n algebra is offered for."""

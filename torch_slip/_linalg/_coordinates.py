@@ -7,9 +7,9 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from .._shards import local
+from .._distributed._shards import local
+from .._sets._protocol import Block
 from .._vector import WIDE, Vector
-from ..constraints._protocol import Block
 
 
 class Coordinates:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from .._problem import Problem
-from ..constraints._protocol import Block
+from .._sets._protocol import Block
 from ..errors import ConstraintError
 from ._coordinates import Coordinates
 from ._flat_jacobian import FlatJacobian

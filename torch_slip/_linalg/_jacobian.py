@@ -9,9 +9,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._shards import local
+from .._distributed._shards import local
+from .._sets._protocol import Block, Linear
 from .._vector import WIDE, Vector
-from ..constraints._protocol import Block, Linear
 
 
 class Jacobian:

@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._distributed._shards import is_distributed
 from .._feasibility import bind_within_bounds, restore
 from .._inputs import Constraints, problem_inputs
 from .._modes import without_autograd
 from .._problem import require_exact
 from .._rollback import rollback
-from .._shards import is_distributed
 from ._lifting import lifted
 from ._objective import Objective
 from ._result import MinimizeResult

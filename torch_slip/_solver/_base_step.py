@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
-from .._shards import Shards
+from .._distributed._shards import Shards
 from ._fusion import plus
 from ._tiles import Tile
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._ranks import Ranks
+from .._distributed._ranks import Ranks
 
 SHARE = 1e-3
 """θ₀ as a share of the first slack."""

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._ranks import Ranks
+from .._distributed._ranks import Ranks
 from .._vector import WIDE
 from ._base_step import BaseStep
 from ._lockstep import Reading

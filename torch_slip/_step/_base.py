@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from .._shards import distributed_like
+from .._distributed._shards import distributed_like
 from .._solver import BaseStep, Force, Group, Scaling, Slot, Tile, rate, remembering_the_last
 from .._torch import foreach_add_, fused_adamw_, fused_sgd_, local
 

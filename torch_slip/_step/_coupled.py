@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._gamma import longest_fractions
 from .._linalg._jacobian import Jacobian
+from .._sets._protocol import Block
 from .._solver import (
     BaseStep,
     Intersection,
@@ -30,7 +31,6 @@ from .._solver import (
 from .._solver._margin import CUT, TRIALS, inward, kept, shortening
 from .._subproblem import Budget, Solution, Subproblem, operator_for
 from .._vector import WIDE, Vector, largest
-from ..constraints._protocol import Block
 
 
 @dataclass

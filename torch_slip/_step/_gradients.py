@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._ranks import Ranks
-from .._shards import local_like
+from .._distributed._ranks import Ranks
+from .._distributed._shards import local_like
 from .._torch import local
 from ..errors import GradientError
 

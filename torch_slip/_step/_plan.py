@@ -7,12 +7,12 @@ from operator import is_
 
 from torch import Tensor
 
-from .._callables import Corrector, OneRow
 from .._expected import Tracker
 from .._problem import Problem, components
+from .._sets._protocol import Block
 from .._solver import Group, Slot, Solver, Start, Step, stay
+from .._solvers._corrector import Corrector, OneRow
 from .._vector import WIDE
-from ..constraints._protocol import Block
 from ._base import Base
 from ._coupled import Coupled
 

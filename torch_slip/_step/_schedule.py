@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from .._shards import Shards, shards_of
+from .._distributed._shards import Shards, shards_of
 from .._solver import Margin, rate
 from .._vector import WIDE
 from ._base import Base, Gradients

@@ -9,7 +9,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from .._ranks import Ranks
+from .._distributed._ranks import Ranks
 from .._solver import Outcome, Reading, Step, Trial, lockstep, stay, still_hold
 from .._torch import is_distributed
 from .._vector import WIDE

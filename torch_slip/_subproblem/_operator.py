@@ -15,11 +15,11 @@ import torch
 from torch import Tensor
 
 from .._conjugate_gradients import conjugate_gradients
+from .._distributed._shards import Shards
 from .._linalg._jacobian import Jacobian
-from .._shards import Shards
+from .._sets._dense import MatrixLinear
+from .._sets._protocol import Linear
 from .._vector import Vector
-from ..constraints._dense import MatrixLinear
-from ..constraints._protocol import Linear
 
 TINY = 1e-150
 _MOST_DENSE_ROWS = 1024

@@ -1,10 +1,10 @@
 """The built-in constraints. They go in the same list as callables, in any mix."""
 
+from .._functions._eval_mode import eval_mode
 from ._box import Box
 from ._callable import Between, Equal
 from ._cone import SecondOrderCone
 from ._eigenvalues import Eigenvalues
-from ._eval_mode import eval_mode
 from ._expected import Expected
 from ._l1_ball import L1Ball
 from ._linear import LinearEquality, LinearInequality

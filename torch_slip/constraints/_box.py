@@ -10,13 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._shards import local, own_part
+from .._distributed._shards import local, own_part
+from .._sets._arguments import Bound, interval, require_broadcast, tensor_list
+from .._sets._protocol import Block, Constraint, Depth, Linear, Scope
 from .._solver import Slot, Solver
 from .._vector import WIDE, largest, least_positive, working_dtype
 from ..errors import ConstraintError
-from ._arguments import Bound, interval, require_broadcast, tensor_list
 from ._clamp import Clamp
-from ._protocol import Block, Constraint, Depth, Linear, Scope
 
 
 class Box(Constraint):

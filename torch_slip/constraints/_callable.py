@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._functions._function import EqualFunction, Function
+from .._sets._arguments import Bound, constant, interval, positive
+from .._sets._protocol import Block, Constraint, Scope
 from ..errors import ConstraintError
-from ._arguments import Bound, constant, interval, positive
-from ._function import EqualFunction, Function
-from ._protocol import Block, Constraint, Scope
 
 
 class Between(Constraint):

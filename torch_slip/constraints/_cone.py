@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._shards import local, own_part
+from .._distributed._shards import local, own_part
+from .._sets._arguments import one_tensor
+from .._sets._dense import MatrixLinear
+from .._sets._protocol import Block, Constraint, Depth, Linear, Scope
 from .._vector import WIDE, least_positive
 from ..errors import ConstraintError
-from ._arguments import one_tensor
-from ._dense import MatrixLinear
-from ._protocol import Block, Constraint, Depth, Linear, Scope
 
 
 class SecondOrderCone(Constraint):

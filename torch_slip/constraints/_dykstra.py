@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from .._conjugate_gradients import conjugate_gradients
+from .._sets._protocol import Block, Depth
 from .._torch import local
 from .._vector import WIDE, dot
 from ..errors import ConstraintError
-from ._protocol import Block, Depth
 
 Point = dict[Tensor, Tensor]
 """A float64 tensor for each parameter."""

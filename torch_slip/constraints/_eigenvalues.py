@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._sets._arguments import Bound, interval, one_tensor
+from .._sets._protocol import Block, Constraint, Depth, Scope
 from .._vector import WIDE, least_positive, rounding, working_dtype
 from ..errors import ConstraintError
-from ._arguments import Bound, interval, one_tensor
 from ._matrices import eigh, exact, symmetric
 from ._projectable import Projectable
-from ._protocol import Block, Constraint, Depth, Scope
 
 
 class Eigenvalues(Constraint):

@@ -10,15 +10,15 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from .._shards import graph_of
+from .._distributed._shards import graph_of
+from .._functions._caller import Caller
+from .._functions._draws import Draws
+from .._functions._feed import Feed, require_batches
+from .._functions._probe import eagerly
+from .._sets._arguments import Bound, interval, require_broadcast
+from .._sets._protocol import Block, Constraint, Scope
 from .._vector import WIDE, rounding
 from ..errors import ConstraintError
-from ._arguments import Bound, interval, require_broadcast
-from ._caller import Caller
-from ._draws import Draws
-from ._feed import Feed, require_batches
-from ._probe import eagerly
-from ._protocol import Block, Constraint, Scope
 
 Gradient = dict[Tensor, Tensor]
 

@@ -17,11 +17,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._sets._protocol import Block, Depth
 from .._solver import BaseStep, Reading, Slot, Step, Trial
 from .._solver._margin import TRIALS, inward, shortening
 from ._care import Care, thrown
 from ._forces import Forces, Kept
-from ._protocol import Block, Depth
 from ._wish import Wish
 
 _ERROR = 0.003

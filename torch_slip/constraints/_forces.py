@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._sets._protocol import Block
 from .._solver import BaseStep, Outcome, Slot, Solver, Start, Step, Tile, Trial, whole_tile
 from .._torch import local
 from .._vector import WIDE
-from ._protocol import Block
 
 
 def force_names(blocks: Sequence[Block]) -> dict[Block, dict[Tensor, str]]:

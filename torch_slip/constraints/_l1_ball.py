@@ -10,16 +10,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._shards import own_part
+from .._distributed._shards import own_part
+from .._sets._arguments import positive
+from .._sets._protocol import Block, Constraint, Depth, Scope
 from .._solver._margin import smaller
 from .._torch import local
 from .._vector import WIDE, dot, rounding, sum_of_squares, working_dtype
 from ..errors import ConstraintError
-from ._arguments import positive
 from ._centered import Centered
 from ._l1_lifted import Envelope
 from ._projectable import Projectable
-from ._protocol import Block, Constraint, Depth, Scope
 from ._wish import Move, Wish
 
 _PATIENT_ROUNDS = 100

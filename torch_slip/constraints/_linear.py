@@ -10,13 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._shards import local, own_part
+from .._distributed._shards import local, own_part
+from .._sets._arguments import constant, require_broadcast, tensor_list
+from .._sets._dense import MatrixLinear
+from .._sets._protocol import Block, Constraint, Depth, Linear, Scope
 from .._vector import WIDE, largest, rounding
 from ..errors import ConstraintError, InfeasibleError
-from ._arguments import constant, require_broadcast, tensor_list
-from ._dense import MatrixLinear
 from ._polyhedron import least_push
-from ._protocol import Block, Constraint, Depth, Linear, Scope
 
 _SMALL = 1 << 20  # A sparse matrix with at most this many places is faster as a dense one.
 _MOST_REDUCED_ROWS = 2048

@@ -7,9 +7,9 @@ import math
 import torch
 from torch import Tensor
 
+from .._sets._arguments import one_tensor
 from .._vector import WIDE
 from ..errors import ConstraintError
-from ._arguments import one_tensor
 
 _LEAST_HALF = 128
 _POWERS = 10

@@ -10,19 +10,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._shards import Slices, local, own_part
-from .._solver import Slot, Solver, Tile, flat_tiles, row_tiles, whole_tile
-from .._solver._margin import larger, smaller
-from .._vector import WIDE, dot, largest, sum_of_squares, working_dtype
-from ..errors import ConstraintError
-from ._arguments import (
+from .._distributed._shards import Slices, local, own_part
+from .._sets._arguments import (
     dimension,
     one_tensor,
     positive,
 )
+from .._sets._protocol import Block, Constraint, Depth, Linear, Scope
+from .._solver import Slot, Solver, Tile, flat_tiles, row_tiles, whole_tile
+from .._solver._margin import larger, smaller
+from .._vector import WIDE, dot, largest, sum_of_squares, working_dtype
+from ..errors import ConstraintError
 from ._bounded_shrink import BoundedShrink
 from ._centered import Centered
-from ._protocol import Block, Constraint, Depth, Linear, Scope
 from ._shrink import Shrink
 
 

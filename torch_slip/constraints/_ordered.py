@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._sets._arguments import constant, dimension, one_tensor
+from .._sets._protocol import Block, Constraint, Depth, Linear, Scope
 from .._vector import WIDE, least_positive
 from ..errors import ConstraintError
-from ._arguments import constant, dimension, one_tensor
 from ._isotonic import isotonic
 from ._projectable import Projectable
-from ._protocol import Block, Constraint, Depth, Linear, Scope
 
 
 class Ordered(Constraint):

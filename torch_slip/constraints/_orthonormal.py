@@ -7,10 +7,10 @@ import math
 import torch
 from torch import Tensor
 
+from .._sets._protocol import Block, Constraint, Depth, Scope
 from .._vector import WIDE, rounding, working_dtype
 from ._matrices import as_wide, from_wide, lower_gram, matrix_tensor, shifted_, symmetric
 from ._projectable import Projectable
-from ._protocol import Block, Constraint, Depth, Scope
 from ._wish import Move, Wish
 
 

@@ -13,12 +13,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._sets._protocol import Depth
 from .._solver import BaseStep, Step, Trial, stay
 from .._solver._margin import SOLVES, TRIALS, inward, shortening
 from .._vector import WIDE
 from ._dykstra import SWEEPS, Point, in_order, settle, sweeps
 from ._forces import Forces, Kept
-from ._protocol import Depth
 
 _ERROR = 0.01
 """How far inside a set the sweeps aim, as a share of what the step could do to its rows."""

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._sets._protocol import Block, Depth, Linear, Scope
 from .._solver import Slot, Solver
 from .._torch import local
 from .._vector import WIDE, working_dtype
 from ..errors import ConstraintError
 from ._feedback import Feedback
 from ._overlap import Overlap
-from ._protocol import Block, Depth, Linear, Scope
 from ._wish import Move, Wish
 
 

@@ -7,13 +7,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._shards import fixed_noise
+from .._distributed._shards import fixed_noise
+from .._sets._arguments import one_tensor
+from .._sets._protocol import Block, Constraint, Depth, Scope
 from .._torch import local
 from .._vector import WIDE, largest
 from ..errors import ConstraintError
-from ._arguments import one_tensor
 from ._projectable import Projectable
-from ._protocol import Block, Constraint, Depth, Scope
 
 Projection = Callable[[Tensor], Tensor]
 

@@ -9,7 +9,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._shards import Slices, local
+from .._distributed._shards import Slices, local
+from .._sets._arguments import dimension, one_tensor
+from .._sets._protocol import Block, Constraint, Depth, Linear, Scope
 from .._solver import (
     BaseStep,
     Intersection,
@@ -26,9 +28,7 @@ from .._solver import (
     whole_tile,
 )
 from .._vector import WIDE, largest, least_positive
-from ._arguments import dimension, one_tensor
 from ._box import Bounds
-from ._protocol import Block, Constraint, Depth, Linear, Scope
 
 _PATIENT_ROUNDS = 30
 _MOST_ROUNDS = 10

@@ -9,9 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._shards import fixed_noise
+from .._distributed._shards import fixed_noise
+from .._sets._arguments import positive
+from .._sets._protocol import Block, Constraint, Depth, Scope
 from .._vector import WIDE, rounding, working_dtype
-from ._arguments import positive
 from ._matrices import (
     as_wide,
     eigh,
@@ -23,7 +24,6 @@ from ._matrices import (
     shifted_,
 )
 from ._projectable import Projectable
-from ._protocol import Block, Constraint, Depth, Scope
 from ._wish import Move, Wish
 
 _LEAST_FEW = 16

@@ -7,12 +7,12 @@ import math
 import torch
 from torch import Tensor
 
-from .._shards import Slices, fixed_noise
+from .._distributed._shards import Slices, fixed_noise
+from .._sets._arguments import dimension, one_tensor
+from .._sets._protocol import Block, Constraint, Depth, Scope
 from .._vector import WIDE
 from ..errors import ConstraintError
-from ._arguments import dimension, one_tensor
 from ._projectable import Projectable
-from ._protocol import Block, Constraint, Depth, Scope
 from ._wish import Move, Wish
 
 _SHORT = 1024

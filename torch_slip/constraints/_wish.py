@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from .._sets._protocol import Depth
 from .._vector import WIDE
-from ._protocol import Depth
 
 
 class Move(NamedTuple):

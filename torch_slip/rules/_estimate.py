@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._distributed._shards import is_distributed
 from .._inputs import Constraints, problem_inputs
 from .._linalg._flat_jacobian import FlatJacobian
 from .._linalg._flat_problem import FlatProblem
 from .._modes import without_autograd
 from .._problem import Problem, require_exact
 from .._rollback import rollback
-from .._shards import is_distributed
 from .._vector import WIDE
 from ._checks import require_number
 from ._constants import Constants

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._shards import Shards
-from .._solver import Step, recall
+from ..._distributed._shards import Shards
+from ..._solver import Step, recall
 from ._gram import MOST_ROWS, Gram, dense_gram, is_separable, separable_gram
 from ._multipliers import Change
 from ._outputs import Outputs

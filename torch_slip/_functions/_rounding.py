@@ -12,9 +12,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .._ranks import Ranks
+from .._distributed._ranks import Ranks
+from .._distributed._shards import fixed_signs
 from .._rollback import rollback
-from .._shards import fixed_signs
 from .._torch import local
 from .._vector import rounding
 

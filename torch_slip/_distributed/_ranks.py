@@ -12,10 +12,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .._torch import TorchDispatchMode
+from .._vector import WIDE
+from ..errors import ConstraintError
 from ._shards import Shards, is_distributed
-from ._torch import TorchDispatchMode
-from ._vector import WIDE
-from .errors import ConstraintError
 
 T = TypeVar("T")
 

@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._shards import refuse_gathered_copies
+from .._distributed._shards import refuse_gathered_copies
+from .._sets._protocol import Scope
 from .._torch import is_distributed
 from .._vector import WIDE, rounding
 from ..errors import ConstraintError
 from ._eval_mode import is_switched_off, switched_off
 from ._probe import refusing_stateful_modules, watching_modules, without_cudnn
-from ._protocol import Scope
 
 _LEVELS = 16
 """Values count as the same if they differ by at most this many rounding levels."""

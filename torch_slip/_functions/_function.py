@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from .._sets._arguments import require_broadcast
+from .._sets._protocol import Block, Linear, Scope
 from .._solver import recall
 from .._torch import local, version
 from .._vector import WIDE, largest, norms, rounding
 from ..errors import ConstraintError
-from ._arguments import require_broadcast
 from ._autograd import FEW_OUTPUTS, Derivatives, Sides
 from ._caller import Caller
 from ._probe import Watching, eagerly, random_states, uses_a_decomposition
-from ._protocol import Block, Linear, Scope
 from ._rounding import rounding_level
 
 Gradient = dict[Tensor, Tensor]

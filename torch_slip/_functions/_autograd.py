@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._shards import (
+from .._distributed._shards import (
     Shards,
     distributed_like,
     fixed_noise,
@@ -20,9 +20,9 @@ from .._shards import (
     local_like,
     shards_of,
 )
+from .._sets._dense import GradientLinear, MatrixLinear
+from .._sets._protocol import Linear, Scope
 from .._vector import WIDE, dot, rounding
-from ._dense import GradientLinear, MatrixLinear
-from ._protocol import Linear, Scope
 
 FEW_OUTPUTS = 8
 _MOST_DENSE_OUTPUTS = 256

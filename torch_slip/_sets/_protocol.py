@@ -15,8 +15,8 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from .._ranks import Ranks
-from .._shards import Shards, local, shards_of
+from .._distributed._ranks import Ranks
+from .._distributed._shards import Shards, local, shards_of
 from .._solver import Slot, Solver, recall
 from .._torch import storage_id
 from .._vector import WIDE, largest, rounding

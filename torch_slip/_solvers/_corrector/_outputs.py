@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from .._solver import Tile
-from ..constraints._function import Evaluation, Function, Gradient
+from ..._functions._function import Evaluation, Function, Gradient
+from ..._solver import Tile
 
 _BATCH = 1 << 22
 """The most elements that a batched backward pass may handle."""

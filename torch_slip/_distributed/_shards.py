@@ -11,9 +11,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ._torch import is_distributed, local
-from ._vector import WIDE
-from .errors import ConstraintError
+from .._torch import is_distributed, local
+from .._vector import WIDE
+from ..errors import ConstraintError
 
 
 def local_like(tensor: Any, param: Any) -> Tensor:

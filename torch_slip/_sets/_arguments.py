@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._shards import is_distributed
+from .._distributed._shards import is_distributed
 from .._torch import local, version
 from .._vector import WIDE
 from ..errors import ConstraintError

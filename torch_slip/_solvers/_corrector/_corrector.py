@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._solver import (
+from ..._functions._function import Function
+from ..._solver import (
     BaseStep,
     Outcome,
     Reading,
@@ -26,9 +27,8 @@ from .._solver import (
     flat_tiles,
     lockstep,
 )
-from .._solver._margin import CUT
-from .._vector import WIDE, ceiling, inner
-from ..constraints._function import Function
+from ..._solver._margin import CUT
+from ..._vector import WIDE, ceiling, inner
 from ._bands import Bands
 from ._levels import NOISE, trouble
 from ._multipliers import change_of

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._ranks import Ranks
-from .._shards import Shards, fixed_signs
-from .._vector import WIDE
+from ..._distributed._ranks import Ranks
+from ..._distributed._shards import Shards, fixed_signs
+from ..._vector import WIDE
 from ._outputs import Outputs
 
 MOST_ROWS = 1024

@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._shards import Shards, local
+from .._distributed._shards import Shards, local
 from .._vector import WIDE
 from ._protocol import Linear
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-from .._solver import Solver
+from ..._solver import Solver
 
 STRONGEST = 3.0
 """Jᵀz may be at most this many times as long as the loss's usual gradient."""

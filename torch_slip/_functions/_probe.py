@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from .._shards import graph_of
+from .._distributed._shards import graph_of
 from .._torch import DropoutLayer, NormalizationLayer
 from ..errors import ConstraintError
 

@@ -15,8 +15,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._gamma import longest_fraction
-from .._solver import (
+from ..._functions._function import Function
+from ..._gamma import longest_fraction
+from ..._solver import (
     BaseStep,
     Outcome,
     Scaling,
@@ -30,9 +31,8 @@ from .._solver import (
     fusable,
     plus,
 )
-from .._solver._margin import SOLVES, TRIALS, forgetting, kept, shortening
-from .._vector import WIDE, ceiling, inner, norms
-from ..constraints._function import Function
+from ..._solver._margin import SOLVES, TRIALS, forgetting, kept, shortening
+from ..._vector import WIDE, ceiling, inner, norms
 from ._levels import NOISE, rounding_level, trouble
 from ._pace import STRONGEST, followed
 

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._solver import Memory, Step, recall
-from .._solver._margin import kept
-from ..constraints._function import Function
+from ..._functions._function import Function
+from ..._solver import Memory, Step, recall
+from ..._solver._margin import kept
 from ._levels import rounding_level
 
 _SIGMAS = 3.0

@@ -1,0 +1,1 @@
+"""Runs over several processes: agreement between ranks, and sharded tensors."""
