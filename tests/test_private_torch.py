@@ -49,12 +49,16 @@ def test_a_fused_kernel_is_the_public_step_unless_an_alarm_stops_it(kernel, publ
     torch.testing.assert_close(x, twin)
 
 
-def test_the_base_classes_cover_the_layers_that_train_differently():
+def test_the_base_class_covers_every_dropout():
     for layer in (nn.Dropout, nn.Dropout2d, nn.AlphaDropout, nn.FeatureAlphaDropout):
         assert issubclass(layer, _torch.DropoutLayer)
-    for layer in (nn.BatchNorm2d, nn.LazyBatchNorm1d, nn.SyncBatchNorm, nn.InstanceNorm1d):
-        assert issubclass(layer, _torch.NormalizationLayer)
-    assert not issubclass(nn.LayerNorm, _torch.NormalizationLayer)
+
+
+def test_emptying_the_table_of_gradient_hooks_silences_them():
+    x = torch.ones((), requires_grad=True)
+    x.register_hook(torch.zeros_like)
+    _torch.gradient_hooks(x).clear()
+    assert torch.autograd.grad(2 * x, x)[0] == 2
 
 
 def test_a_dispatch_mode_sees_the_operations_of_a_backward_pass():

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
-from torch.nn.modules.batchnorm import _NormBase as NormalizationLayer
 from torch.nn.modules.dropout import _DropoutNd as DropoutLayer
 from torch.utils._python_dispatch import TorchDispatchMode
 
-__all__ = ["DropoutLayer", "NormalizationLayer", "TorchDispatchMode"]
+__all__ = ["DropoutLayer", "TorchDispatchMode"]
 
 # On CUDA each is one kernel, if the tensors share a dtype and the lists match in their strides.
 foreach_add, foreach_add_ = torch._foreach_add, torch._foreach_add_
@@ -33,6 +34,11 @@ def local(tensor: Tensor) -> Tensor:
 def version(tensor: Tensor) -> int:
     """A count that grows when ``tensor`` is edited in place, other than through ``.data``."""
     return tensor._version
+
+
+def gradient_hooks(tensor: Tensor) -> dict[int, Any] | None:
+    """The table of ``tensor.register_hook``, which autograd reads anew in each backward pass."""
+    return tensor._backward_hooks
 
 
 def storage_id(tensor: Tensor) -> int:

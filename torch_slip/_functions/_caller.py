@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -14,6 +14,7 @@ from .._sets._protocol import Scope
 from .._torch import is_distributed
 from .._vector import WIDE, rounding
 from ..errors import ConstraintError
+from ._effects import Buffers, refuse_reentrant_checkpoint, without_gradient_hooks
 from ._eval_mode import is_switched_off, switched_off
 from ._probe import refusing_stateful_modules, watching_modules, without_cudnn
 
@@ -30,11 +31,14 @@ class Caller:
         self.level: Tensor | None = None
         """The rounding level of each element of the flat output, once it has been measured."""
         self._switched_off: list[nn.Module] = []
-        self._avoids_cudnn = False
+        self._avoids_cudnn, self._buffers = False, Buffers(label)
 
     def own(self) -> Tensor:
         """This rank's output."""
-        output: Any = self._scope.ranks.together(self._checked_call, self.label)
+        return self._together(self._guarded_call)
+
+    def _together(self, call: Callable[[], Tensor]) -> Tensor:
+        output: Any = self._scope.ranks.together(call, self.label)
         return output.full_tensor() if is_distributed(output) else output
 
     def agreed(self) -> Tensor:
@@ -78,8 +82,14 @@ class Caller:
             if is_switched_off(module):
                 resting[module] = module.training
 
-        with refusing_stateful_modules(self.label, allow_dropout), watching_modules(note):
-            output = self.own().detach().clone()
+        def call() -> Tensor:
+            guard = refusing_stateful_modules(self.label, allow_dropout)
+            with guard as self._buffers, watching_modules(note):
+                output = self._checked_call()
+            refuse_reentrant_checkpoint(output, self.label)
+            return output
+
+        output = self._together(call).detach().clone()
         self._switched_off = list(resting)
         recurrent = (
             m for m, training in resting.items() if isinstance(m, nn.RNNBase) and not training
@@ -87,10 +97,20 @@ class Caller:
         self._avoids_cudnn = any(p.is_cuda for module in recurrent for p in module.parameters())
         return output
 
-    def backward_modes(self) -> AbstractContextManager[None]:
-        """The modes of the forward pass, which activation checkpointing runs again."""
+    @contextmanager
+    def backward_modes(self) -> Iterator[None]:
+        """No gradient hooks, and the modes of the forward pass, which checkpointing runs again."""
         woken = [module for module in self._switched_off if not is_switched_off(module)]
-        return switched_off(woken) if woken else nullcontext()
+        modes = switched_off(woken) if woken else nullcontext()
+        with modes, without_gradient_hooks(self._scope.movable):
+            yield
+
+    def _guarded_call(self) -> Tensor:
+        """A module may start to update its buffers long after ``watched`` has tried it."""
+        writes, output = self._buffers.writes(), self._checked_call()
+        if writes != self._buffers.writes():
+            raise self._buffers.refusal("a module's buffers, and has now done so once")
+        return output
 
     def _checked_call(self) -> Tensor:
         torch.clear_autocast_cache()

@@ -20,7 +20,7 @@ from ..errors import ConstraintError
 from ._autograd import FEW_OUTPUTS, Derivatives, Sides
 from ._caller import Caller
 from ._probe import Watching, eagerly, random_states, uses_a_decomposition
-from ._rounding import rounding_level
+from ._rounding import rounding_level, term_sizes
 
 Gradient = dict[Tensor, Tensor]
 """This process's part of the gradient of each parameter that a backward pass reached."""
@@ -109,18 +109,19 @@ class Function(Block):
         )
         return 2 * max(map(rounding, watch.dtypes | {output.dtype})) * size
 
+    def _flat_output(self) -> Tensor:
+        with torch.enable_grad():
+            return self.caller.own().detach().reshape(-1).to(WIDE, copy=True)
+
     def measure_rounding(self) -> Tensor:
         """The rounding level of each output at the stored parameters, which ``caller`` keeps."""
-
-        def output() -> Tensor:
-            with torch.enable_grad():
-                return self.caller.own().detach().reshape(-1).to(WIDE, copy=True)
-
         bounds = torch.stack([self.lower, self.upper]).nan_to_num(0.0, 0.0, 0.0).abs().amax(0)
         level = self.rounding * bounds
         if self.params:
-            measured = rounding_level(output, self.params, self.rounding, self._scope.ranks)
-            level = level.maximum(measured)
+            ranks = self._scope.ranks
+            level = level.maximum(
+                rounding_level(self._flat_output, self.params, self.rounding, ranks)
+            )
         self.caller.level = level
         return level
 
@@ -293,13 +294,20 @@ class EqualFunction(Function):
         assert self.caller.level is not None
         if self._given is not None:
             return torch.full_like(self.upper, self._given)
-        return (2 * self.caller.level).clamp_min(1e-300)
+        return 2 * self.caller.level
 
     def measure_rounding(self) -> Tensor:
         """An error that was within the old tolerance stays within the new one."""
         old, level = self.caller.level, super().measure_rounding()
+        if self.params:
+            sizes = term_sizes(self._flat_output, self.params, self._scope.ranks)
+            level = level.maximum(self.rounding * sizes)
+        # Nothing moves an output that still has no level, such as the diagonal of w − wᵀ.
+        rounds = max(self.rounding, rounding(self._output_dtype))
+        level = level.where(level > 0, level.where(level > 0, rounds).amin())
         if old is not None:
-            self.caller.level = level = level.maximum(old.minimum(self.value().abs()))
+            level = level.maximum(old.minimum(self.value().abs()))
+        self.caller.level = level
         return level
 
     def band(self) -> tuple[Tensor, Tensor]:

@@ -14,8 +14,9 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from .._distributed._shards import graph_of
-from .._torch import DropoutLayer, NormalizationLayer
+from .._torch import DropoutLayer
 from ..errors import ConstraintError
+from ._effects import Buffers
 
 _HOOK_NOTICE = re.compile(r"Using `torch\.compile\(module\)` when there are global hooks")
 
@@ -38,7 +39,7 @@ def without_cudnn(fn: Callable[[], Tensor]) -> Tensor:
 def random_states(device: torch.device) -> list[list[int]]:
     """The states of the default generators of the CPU and of ``device``."""
     states = [torch.get_rng_state()]
-    if device.type in ("cuda", "xpu"):
+    if device.type in ("cuda", "xpu", "mps"):
         states.append(torch.get_device_module(device).get_rng_state(device))
     return [state.tolist() for state in states]
 
@@ -88,25 +89,24 @@ def watching_modules(notify: Callable[[nn.Module], None]) -> Iterator[None]:
             filters.remove(silence)
 
 
-def refusing_stateful_modules(
-    label: str, allow_dropout: bool = False
-) -> AbstractContextManager[None]:
-    """Raise before constraint ``label`` runs a module that is random, learns or is sharded."""
+@contextmanager
+def refusing_stateful_modules(label: str, allow_dropout: bool = False) -> Iterator[Buffers]:
+    """Raise if constraint ``label`` runs a module that is random, sharded or learning."""
+    buffers = Buffers(label)
 
     def check(module: nn.Module) -> None:
-        if allow_dropout and isinstance(module, DropoutLayer):
-            return
-        if reason := _objection(module):
+        if reason := _objection(module, allow_dropout):
             raise ConstraintError(f"{label} runs {type(module).__name__} {reason}")
+        buffers.save(module)
 
-    return watching_modules(check)
+    try:
+        with watching_modules(check):
+            yield buffers
+    finally:
+        buffers.require_unchanged()
 
 
-def _objection(module: nn.Module) -> str | None:
-    remedy = (
-        "Switch it off as model.eval() does: inside the constraint, run the model under `with "
-        "eval_mode(model):`, from torch_slip.constraints."
-    )
+def _objection(module: nn.Module, allow_dropout: bool) -> str | None:
     if any(base.__name__ == "FSDPModule" for base in type(module).__mro__):
         return (
             "under FSDP, whose forward pass gives the sharded parameters no gradient. Under "
@@ -114,13 +114,10 @@ def _objection(module: nn.Module) -> str | None:
         )
     if isinstance(module, nn.parallel.DistributedDataParallel):
         return "itself, which does not support autograd.grad. Call model.module in the constraint."
-    if not module.training:
-        return None
-    if isinstance(module, DropoutLayer) and module.p > 0:
-        return f"in training mode, so dropout makes it random and no step can be checked. {remedy}"
-    if isinstance(module, NormalizationLayer) and module.track_running_stats:
+    if isinstance(module, DropoutLayer) and module.training and module.p > 0 and not allow_dropout:
         return (
-            "in training mode, so each check would change the BatchNorm statistics, and would "
-            f"not hold for the model in evaluation mode. {remedy}"
+            "in training mode, so dropout makes it random and no step can be checked. Switch it "
+            "off as model.eval() does: inside the constraint, run the model under `with "
+            "eval_mode(model):`, from torch_slip.constraints."
         )
     return None

@@ -23,6 +23,8 @@ _SPACINGS = (2.0**-44, 2.0**-30, 2.0**-17, 2.0**-12, 2.0**-7)
 
 _POINTS = 7
 _SIGMAS = 2.0
+_PROBES = 3
+_NEAR_ZERO = 1e-3
 
 
 def rounding_level(
@@ -59,6 +61,31 @@ def rounding_level(
     return ranks.max(level.maximum(relative * size).nan_to_num(0.0, 0.0))
 
 
+def term_sizes(output: Callable[[], Tensor], params: Sequence[Tensor], ranks: Ranks) -> Tensor:
+    """For each element of the flat ``output``, the size of its terms, even where they cancel.
+
+    The terms of w − wᵀ cancel when all elements are scaled alike, so each moves by its own share.
+    An element at or near 0 will not stay there, and counts as larger.
+    """
+    with rollback(params, always=True) as start:
+        centre, h = output(), _SPACINGS[-1]
+        largest = torch.zeros_like(centre)
+        for seed in range(_PROBES):
+            for place, (param, x) in enumerate(zip(params, start)):
+                typical = x.abs().mean()
+                typical = typical.where(typical > 0, 1.0).clamp_max(1)
+                size = x.abs().maximum(_NEAR_ZERO * typical).where(x != 0, typical)
+                local(param).detach().copy_(x + h * size * _irregular(x, _PROBES * place + seed))
+            largest = largest.maximum(((output() - centre) / h).nan_to_num(0.0, 0.0, 0.0).abs())
+    return ranks.max(largest)
+
+
+def _irregular(like: Tensor, seed: int) -> Tensor:
+    """A number between −1 and 1 for each element: a hash of its place, made on its own device."""
+    places = torch.arange(like.numel(), dtype=torch.float32, device=like.device)
+    return (places + 0.37 * (seed + 1)).sin().mul(4375.85).frac().view(like.shape)
+
+
 def _scatter(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The noise and the typical change in each column, and whether it rises or falls throughout.
 
@@ -67,6 +94,11 @@ def _scatter(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     changes = values.diff(dim=0)
     smooth = (changes > 0).all(0) | (changes < 0).all(0)
     bends = changes.diff(dim=0)
-    errors = (bends - bends.median(0).values).abs().sort(0).values
+    errors = (bends - _median(bends)).abs().sort(0).values
     scatter = torch.where(smooth, errors[:-2].amax(0), errors.square().mean(0).sqrt()) / 2
-    return scatter, changes.abs().median(0).values, smooth
+    return scatter, _median(changes.abs()), smooth
+
+
+def _median(values: Tensor) -> Tensor:
+    """That of each column. ``torch.median`` has no deterministic kernel for this on CUDA."""
+    return values.sort(0).values[(len(values) - 1) // 2]

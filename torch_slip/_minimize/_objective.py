@@ -8,6 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._functions._effects import refuse_reentrant_checkpoint, without_gradient_hooks
 from .._vector import Vector, rounding
 
 
@@ -22,6 +23,7 @@ class Objective:
     def first_value(self) -> float:
         """The value, after making sure that it is finite and depends on the parameters alone."""
         first, second = self.value(), self.value()
+        refuse_reentrant_checkpoint(self._output, "The objective")
         if not math.isfinite(first):
             raise ValueError(
                 f"The objective is {first} at the first feasible point. Start where it is finite, "
@@ -59,7 +61,8 @@ class Objective:
         found: tuple[Tensor | None, ...] = (None,) * len(self._params)
         if self._output.requires_grad:
             try:
-                found = torch.autograd.grad(self._output, self._params, allow_unused=True)
+                with without_gradient_hooks(self._params):
+                    found = torch.autograd.grad(self._output, self._params, allow_unused=True)
             except RuntimeError as error:
                 error.add_note(
                     "minimize differentiates the objective itself. Compute the loss afresh in "

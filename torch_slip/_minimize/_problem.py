@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 
 from .._linalg._flat_problem import FlatProblem
@@ -30,7 +31,7 @@ class SplitProblem(FlatProblem):
         self.units = self.coordinates.ones() if units is None else units
 
         bounds = self.linearize(self.bounds)
-        places = self.coordinates.ones().cumsum(0) / self.units
+        places = torch.arange(1, self.n + 1, device=self.units.device) / self.units
         self.element = (bounds.jvp(places).abs().long() - 1).clamp_min(0)
         self.slope = bounds.jvp(self.coordinates.ones())
 
