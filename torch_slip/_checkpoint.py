@@ -3,13 +3,14 @@
 It adds two entries to every param group, the only place that all of PyTorch's loaders carry
 whole: ``format_version``, and ``slip_state``, which in the first group is a JSON document with the
 constraints' kinds and shapes and the stepper's state. A string passes ``weights_only=True``, is
-cast to no dtype, and does not depend on the number of ranks. Formats 1 and 2 differ only in what
+cast to no dtype, and does not depend on the number of ranks. The formats differ only in what
 the solvers remember, which each block reads in ``resume``.
 """
 
 from __future__ import annotations
 
 import json
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
@@ -17,7 +18,7 @@ from torch import Tensor
 from ._distributed._shards import local
 from .errors import CheckpointError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PLACEHOLDERS = {"format_version": FORMAT_VERSION, "slip_state": ""}
 """Live groups have these too, because ``torch.distributed.checkpoint`` loads only known keys."""
 
@@ -56,26 +57,28 @@ def unpack(state_dict: dict[str, Any]) -> dict[str, Any]:
         raise CheckpointError(DAMAGED) from error
 
 
-def misfit(state: dict[str, Any], param: Tensor) -> str | None:
-    """Words for a moment in ``state`` that lacks the shape of ``param``, if there is one.
+def misfit(state: dict[str, Any], param: Tensor, shaped: Callable[[str], bool]) -> str | None:
+    """Words for a ``shaped`` entry of ``state`` that lacks the shape of ``param``, if there is one.
 
     The fused kernels do not compare shapes, and would write past the end of a short moment.
     """
     for name, value in state.items():
-        if isinstance(value, Tensor) and name != "step":
+        if isinstance(value, Tensor) and shaped(name):
             found, needed = tuple(local(value).shape), tuple(local(param).shape)
             if found != needed:
                 return f"{name} has shape {found}, but its parameter has shape {needed}"
     return None
 
 
-def require_same_parameters(state_dict: dict[str, Any], groups: list[dict[str, Any]]) -> None:
+def require_same_parameters(
+    state_dict: dict[str, Any], groups: list[dict[str, Any]], shaped: Callable[[str], bool]
+) -> None:
     """Refuse a checkpoint whose groups or moments do not fit the parameters in ``groups``."""
     saved, own = ([len(g["params"]) for g in side] for side in (state_dict["param_groups"], groups))
     reason = None if saved == own else f"its groups hold {saved} tensors, not {own}"
     for saved_group, group in zip(state_dict["param_groups"], groups):
         for key, param in zip(saved_group["params"], group["params"]):
-            reason = reason or misfit(state_dict["state"].get(key, {}), param)
+            reason = reason or misfit(state_dict["state"].get(key, {}), param, shaped)
     if reason:
         raise CheckpointError(
             f"The checkpoint is for other parameters: {reason}. Build the optimizer on the same "

@@ -41,6 +41,11 @@ def check_group(group: dict[str, Any]) -> None:
                 f"{flag}=True is not supported, because every step is checked on the host. "
                 "Leave it out."
             )
+    check_parameters(group)
+
+
+def check_parameters(group: dict[str, Any]) -> None:
+    """Refuse parameters that no step can move."""
     for param in group["params"]:
         if param.requires_grad and not param.is_floating_point():
             raise ValueError(

@@ -1,4 +1,4 @@
-"""What ``SLIP`` and ``SLIPAdam`` share: PyTorch's contract, around a stepper."""
+"""What the public optimizers share: PyTorch's contract, around a stepper."""
 
 from __future__ import annotations
 
@@ -11,71 +11,58 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import Parameter
 
 from . import _checkpoint as checkpoint
 from ._distributed._ranks import Ranks, check_across_ranks, refuse_zero_redundancy
 from ._distributed._shards import local
 from ._feasibility import restore
 from ._functions._probe import watching_modules
-from ._hyperparameters import check_group, check_options, check_rate
+from ._hyperparameters import check_options, check_rate
 from ._info import Info
 from ._inputs import Constraints, constraint_list, refuse_module
 from ._modes import without_autograd
 from ._problem import Problem, kind_of
 from ._rollback import rollback
 from ._sets._protocol import Constraint
-from ._solver import Slot, fusing, rate
-from ._step import Base, DefaultStepper
+from ._solvers._slots import rate
+from ._step import Base, DefaultStepper, prepare_state
 from ._stepper import Stepper
-from ._vector import working_dtype
 from ._warn import warn
 from .errors import CheckpointError, ConstraintError, InfeasibleError, RestoredWarning
 
 
-class Constrained(torch.optim.Optimizer):
+class FeasibleOptimizer(torch.optim.Optimizer):
     """An optimizer whose every step ends strictly inside ``constraints``.
 
     Attributes:
         constraints: The list of constraints. It may be edited between steps.
     """
 
-    _base_class: type[Base]
-    _base_keys: tuple[str, ...]
-    """Keys that tell a param group of the base optimizer from one of any other."""
-
-    def __init__(
+    def _configure(
         self,
-        params: Any,
         constraints: Constraints,
-        defaults: dict[str, Any],
-        *,
         mu: float | None,
         theta: float | None,
         on_infeasible: str,
         across_ranks: str,
         process_group: Any,
-        compile: bool,
     ) -> None:
-        refuse_module(params)
         check_options(mu, theta, on_infeasible)
         check_across_ranks(across_ranks)
-        check_group(defaults | {"params": []})
         self.constraints = constraint_list(constraints)
         self._options: dict[str, Any] = {
             "mu": None if mu is None else float(mu),
             "theta": None if theta is None else float(theta),
             "on_infeasible": on_infeasible,
             "across_ranks": across_ranks,
-            "compile": bool(compile),
         }
         self._process_group = process_group
-        super().__init__(params, defaults | checkpoint.PLACEHOLDERS)
-        self._start({})
 
     def _start(self, document: dict[str, Any]) -> None:
         """Go on from a checkpoint's ``document``. Constraints are bound at the next step."""
-        self._base = self._base_class(self.state)
-        self._stepper = self._make_stepper()
+        self._base = self._make_base()
+        self._stepper = self._make_stepper(self._base)
         self._stepper.load(document.get("stepper", {}))
         self._saved = list(zip(self.constraints, document.get("constraints", [])))
         """Each constraint with its outline in the checkpoint, until a step has compared them."""
@@ -85,12 +72,47 @@ class Constrained(torch.optim.Optimizer):
         """The modules that callables run and that were in evaluation mode when those were tried."""
         self._warned = getattr(self, "_warned", False)
 
-    def _make_stepper(self) -> Stepper:
-        return DefaultStepper(self._base, self._options["mu"], self._options["theta"])
+    def _make_stepper(self, base: Base) -> Stepper:
+        return DefaultStepper(base, self._options["mu"], self._options["theta"])
+
+    # What a subclass gives.
+
+    def _make_base(self) -> Base:
+        raise NotImplementedError
 
     def _method(self) -> str:
         """The name under which checkpoints are written."""
         raise NotImplementedError
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        raise NotImplementedError
+
+    def _check_rate(self, group: dict[str, Any]) -> None:
+        check_rate(group)
+
+    def _has_own_shape(self, name: str) -> bool:
+        """Whether a tensor of that name in a parameter's state must have the parameter's shape."""
+        raise NotImplementedError
+
+    def _check_plain_checkpoint(self, groups: list[dict[str, Any]]) -> None:
+        """Refuse the ``groups`` of an unconstrained optimizer, unless this one can replace it."""
+        raise NotImplementedError
+
+    def _adopt(self, loaded: dict[str, Any]) -> None:
+        """Finish PyTorch's part of loading a checkpoint that has passed all checks."""
+        raise NotImplementedError
+
+    def _for_pytorch(self, given: dict[str, Any]) -> dict[str, Any]:
+        """What PyTorch's own loader is to see of a checkpoint."""
+        return given
+
+    def _pack(self, packed: dict[str, Any]) -> None:
+        """Edit what PyTorch has packed for a checkpoint."""
+
+    def _before_binding(self) -> None:
+        """Refuse changes that were made behind the optimizer's back."""
+
+    # The step.
 
     @property
     def info(self) -> Info:
@@ -99,22 +121,22 @@ class Constrained(torch.optim.Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group of parameters, as in any PyTorch optimizer. It may list "constraints"."""
+        self._add_group(param_group, super().add_param_group)
+
+    def _add_group(self, param_group: dict[str, Any], add: Callable[[Any], None]) -> None:
         constraints = []
         if isinstance(param_group, dict):
             refuse_module(param_group.get("params"))
             if "constraints" in param_group:  # The user's dict keeps them, for its next use.
                 param_group = dict(param_group)
                 constraints = constraint_list(param_group.pop("constraints"))
-        super().add_param_group(param_group)
+        add(param_group)
         try:
             self._check_group(self.param_groups[-1])
         except ValueError:
             self.param_groups.pop()
             raise
         self.constraints += constraints
-
-    def _check_group(self, group: dict[str, Any]) -> None:
-        check_group(group)
 
     @torch.compiler.disable
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -126,36 +148,34 @@ class Constrained(torch.optim.Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        without_autograd(
-            partial(fusing, self._step) if self._options.get("compile") else self._step
-        )
+        without_autograd(self._step)
         return loss
 
-    def _step(self) -> None:
+    def _take_constraints_of_groups(self) -> None:
         for group in self.param_groups:
-            if "constraints" in group:  # Put there after the group was added.
+            if "constraints" in group:
                 self.constraints += constraint_list(group["constraints"])
                 del group["constraints"]
-        if not self.state or self.state is not self._base.state:  # The first step, or a reset.
-            self._base.state, self._problem = self.state, None
+
+    def _step(self) -> None:
+        self._take_constraints_of_groups()
+        if not self.state:  # The first step, or a reset.
             if not self._has_parameters():
                 return
-            if not self.state and self._only_creates_state():
-                self._prepare_state()
+            if self._only_creates_state():
+                self._create_state()
                 return
         problem = self._bound()
         with ExitStack() as undo:
             self._advance(problem, partial(self._restore, problem, undo))
 
-    def _prepare_state(self, problem: Problem | None = None) -> None:
-        sets = [c for c in self.constraints if isinstance(c, Constraint)]
-        if problem is None and any(c.projected for c in sets):
-            problem = Problem(self._params(), sets)
-        for group in self.param_groups:
-            for param in filter(lambda p: p.requires_grad, group["params"]):
-                self._base.prepare(
-                    Slot(param, group), problem.forces.get(param, []) if problem else []
-                )
+    def _create_state(self) -> None:
+        sets = [c for c in self.constraints if isinstance(c, Constraint) and not c.runs_the_model]
+        self._prepare_state(Problem(self._params(), sets))
+
+    def _prepare_state(self, problem: Problem) -> None:
+        barrier = self._options["mu"] is not None or self._options["theta"] is not None
+        prepare_state(problem, self.param_groups, self._base, barrier)
 
     def _advance(self, problem: Problem, restore: Callable[[], None]) -> None:
         self._stepper.step(problem, self.param_groups, restore)
@@ -173,7 +193,7 @@ class Constrained(torch.optim.Optimizer):
 
     def _only_creates_state(self) -> bool:
         """Whether this is the dummy step by which ``torch.distributed.checkpoint`` makes state."""
-        if any(group["lr"] != 0 for group in self.param_groups):
+        if any(group.get("lr") != 0 for group in self.param_groups):
             return False
         grads = [p.grad for g in self.param_groups for p in g["params"] if p.requires_grad]
         moving = any(g is None or g.is_sparse or bool(local(g).any()) for g in grads)
@@ -181,7 +201,8 @@ class Constrained(torch.optim.Optimizer):
         return not (self._ranks().worst([float(moving)])[0] if sharded else moving)
 
     def _ranks(self) -> Ranks:
-        device = self._params()[0].device
+        params = self._params()
+        device = next((p for p in params if p.requires_grad), params[0]).device
         return Ranks(device, self._options["across_ranks"], self._process_group)
 
     def _params(self) -> list[Tensor]:
@@ -206,14 +227,14 @@ class Constrained(torch.optim.Optimizer):
         for c in self.constraints:
             signature += id(c), c.stamp() if isinstance(c, Constraint) else None
         for group in self.param_groups:
-            lr, moments = group["lr"], self._base.moment_names(group)
+            lr = group.get("lr")
             if not (isinstance(lr, float) and 0 <= lr < math.inf):
-                check_rate(group)
-            signature += id(group), rate(group) > 0, moments
+                self._check_rate(group)
+            signature += id(group), rate(group) > 0, self._base.traits(group)
+            signature += self._base.premises(group)
             for p in group["params"]:
-                x, state = local(p), self.state.get(p, {})
+                x = p if type(p) is Parameter else local(p)
                 signature += id(x), x.data_ptr(), p.requires_grad, p.dtype, p.shape, p.stride()
-                signature += len(state), *map(id, map(state.get, moments))
         return signature
 
     def _agree(self, ranks: Ranks, stale: bool) -> bool:
@@ -227,11 +248,14 @@ class Constrained(torch.optim.Optimizer):
         return stale
 
     def _bind(self) -> Problem:
+        self._before_binding()
         params, constraints = self._params(), constraint_list(self.constraints)
         if constraints:
             refuse_zero_redundancy()
         for param in params:
-            if reason := checkpoint.misfit(self.state.get(param, {}), param):
+            if reason := checkpoint.misfit(
+                self._base.state.get(param, {}), param, self._has_own_shape
+            ):
                 raise ValueError(
                     f"A parameter was resized: {reason}. Resize its moments too, or drop them "
                     "with del optimizer.state[parameter]."
@@ -281,6 +305,8 @@ class Constrained(torch.optim.Optimizer):
             )
             self._warned = True
 
+    # Checkpoints and copies.
+
     def _saved_outline(self) -> list[list[Any]]:
         """The kind of each constraint, with its shapes if a checkpoint has just given them."""
         saved = {id(constraint): outline for constraint, outline in self._saved}
@@ -295,31 +321,37 @@ class Constrained(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """The optimizer's state, as tensors and plain values that ``weights_only=True`` loads."""
-        with self.register_state_dict_post_hook(
-            lambda _, packed: checkpoint.pack(packed, self._document()), prepend=True
-        ):
+
+        def pack(_: Any, packed: dict[str, Any]) -> None:
+            self._pack(packed)
+            checkpoint.pack(packed, self._document())
+
+        with self.register_state_dict_post_hook(pack, prepend=True):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume from ``state_dict``, or from one of the PyTorch optimizer that this replaces."""
         loaded: dict[str, Any] = {}
 
-        def check(_: Any, given: dict[str, Any]) -> None:
+        def check(_: Any, given: dict[str, Any]) -> dict[str, Any]:
             loaded.update(given, document=checkpoint.unpack(given))
             self._check_checkpoint(loaded["document"], given["param_groups"])
-            checkpoint.require_same_parameters(given, self.param_groups)
+            checkpoint.require_same_parameters(given, self.param_groups, self._has_own_shape)
+            return self._for_pytorch(given)
+
+        def adopt(_: Any) -> None:
+            self._adopt(loaded)
+            self._start(loaded["document"])
 
         with (
             self.register_load_state_dict_pre_hook(check),
-            self.register_load_state_dict_post_hook(lambda _: self._adopt(loaded), prepend=True),
+            self.register_load_state_dict_post_hook(adopt, prepend=True),
         ):
             super().load_state_dict(state_dict)
 
     def _check_checkpoint(self, document: dict[str, Any], groups: list[dict[str, Any]]) -> None:
         if not document:
-            if not all(key in groups[0] for key in self._base_keys):
-                checkpoint.require_same_method("another kind of optimizer", self._method())
-            checkpoint.require_decoupled_decay(groups)
+            self._check_plain_checkpoint(groups)
             return
         checkpoint.require_same_method(document["method"], self._method())
         own: list[list[Any]] = [[kind_of(constraint), None] for constraint in self.constraints]
@@ -333,21 +365,9 @@ class Constrained(torch.optim.Optimizer):
                     (own[index],) = _outline(alone)
         checkpoint.require_same_constraints(document["constraints"], own)
         try:
-            self._make_stepper().load(document["stepper"])
+            self._make_stepper(self._make_base()).load(document["stepper"])
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise CheckpointError(checkpoint.DAMAGED) from error
-
-    def _adopt(self, loaded: dict[str, Any]) -> None:
-        """Finish a load, in which PyTorch has cast the moments to each parameter's dtype."""
-        for group, saved in zip(self.param_groups, loaded["param_groups"]):
-            group.update(self.defaults | group | checkpoint.PLACEHOLDERS)
-            for param, key in zip(group["params"], saved["params"]):
-                for name, value in loaded["state"].get(key, {}).items():
-                    if isinstance(value, Tensor) and name != "step":
-                        dtype = working_dtype(param.dtype)
-                        dense = value.to_dense() if value.is_sparse else value
-                        self.state[param][name] = dense.to(param.device, dtype, copy=True)
-        self._start(loaded["document"])
 
     def __getstate__(self) -> dict[str, Any]:
         if self._process_group is not None:

@@ -13,12 +13,11 @@ from ._distributed._ranks import Ranks
 from ._distributed._shards import local
 from ._functions._function import Function
 from ._inputs import AnyConstraint
+from ._sets._dykstra import require_joinable
 from ._sets._protocol import Block, Constraint, Scope
 from ._vector import WIDE
 from .constraints._callable import Negative
-from .constraints._dykstra import require_joinable
 from .constraints._expected import Average
-from .constraints._forces import force_names
 from .errors import ConstraintError
 
 
@@ -77,12 +76,8 @@ class Problem:
         self.averages = cast(list[Average], [block for block in blocks if block.statistical])
         """The statistical blocks, which only the default step looks at."""
         self.functions = cast(list[Function], [block for block in self.blocks if block.opaque])
-        self.forces: dict[Tensor, list[str]] = {}
-        """The names of the tensors that projected sets keep in each parameter's state."""
         for overlapping in components([block for block in self.blocks if not block.opaque]):
             require_joinable(overlapping)
-            for names in force_names(overlapping).values():
-                self.forces.update((p, [*self.forces.get(p, []), n]) for p, n in names.items())
 
     def violated(self) -> list[Block]:
         """The blocks that do not hold at the stored parameters, on any rank."""

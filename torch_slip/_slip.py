@@ -1,4 +1,4 @@
-"""The two public optimizers."""
+"""``SLIP`` and ``SLIPAdam``: SGD and AdamW with the constraints built in."""
 
 from __future__ import annotations
 
@@ -7,17 +7,63 @@ from typing import Any
 
 from torch import Tensor
 
+from . import _checkpoint as checkpoint
 from ._distributed._shards import is_distributed
-from ._inputs import AcrossRanks, Constraints, OnInfeasible
-from ._optimizer import Constrained
+from ._hyperparameters import check_group
+from ._inputs import AcrossRanks, Constraints, OnInfeasible, refuse_module
+from ._optimizer import FeasibleOptimizer
 from ._problem import Problem, require_exact
-from ._step import SGD, AdamW, require_finite_gradients
+from ._step import SGD, AdamW, Base, require_finite_gradients
 from ._stepper import Stepper
+from ._vector import working_dtype
 from .errors import ConstraintError
 from .rules import Rule
 
 
-class SLIP(Constrained):
+class _BuiltIn(FeasibleOptimizer):
+    """An optimizer that keeps its own moments, as its PyTorch namesake would."""
+
+    _base_class: type[SGD | AdamW]
+    _base_keys: tuple[str, ...]
+    """Keys that tell a param group of the namesake from one of any other optimizer."""
+
+    def _set_up(self, params: Any, defaults: dict[str, Any]) -> None:
+        refuse_module(params)
+        check_group(defaults | {"params": []})
+        super().__init__(params, defaults | checkpoint.PLACEHOLDERS)
+        self._start({})
+
+    def _make_base(self) -> Base:
+        return self._base_class(self.state)
+
+    def _step(self) -> None:
+        self._base.state = self.state  # The user may have replaced it.
+        super()._step()
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        check_group(group)
+
+    def _has_own_shape(self, name: str) -> bool:
+        return name != "step"
+
+    def _check_plain_checkpoint(self, groups: list[dict[str, Any]]) -> None:
+        if not all(key in groups[0] for key in self._base_keys):
+            checkpoint.require_same_method("another kind of optimizer", self._method())
+        checkpoint.require_decoupled_decay(groups)
+
+    def _adopt(self, loaded: dict[str, Any]) -> None:
+        """PyTorch has cast the moments to each parameter's dtype, which may be too narrow."""
+        for group, saved in zip(self.param_groups, loaded["param_groups"]):
+            group.update(self.defaults | group | checkpoint.PLACEHOLDERS)
+            for param, key in zip(group["params"], saved["params"]):
+                for name, value in loaded["state"].get(key, {}).items():
+                    if isinstance(value, Tensor) and name != "step":
+                        dtype = working_dtype(param.dtype)
+                        dense = value.to_dense() if value.is_sparse else value
+                        self.state[param][name] = dense.to(param.device, dtype, copy=True)
+
+
+class SLIP(_BuiltIn):
     """``torch.optim.SGD`` under hard constraints.
 
     Args:
@@ -26,7 +72,7 @@ class SLIP(Constrained):
             must stay below 0.
         lr: The learning rate; 1e-3 by default. Under a ``rule`` it multiplies α, and defaults to 1.
         momentum, dampening, weight_decay, nesterov, maximize: As for ``SGD``.
-        foreach, fused: Accepted for ``SGD``'s sake; the kernels are chosen here.
+        foreach, fused, compile: Accepted and ignored; the kernels are chosen here.
         mu: The first barrier parameter μ₁, in place of the automatic one.
         theta: The first margin θ₀, in place of the automatic one.
         rule: One of the paper's parameter rules, from ``torch_slip.rules``, in place of the
@@ -37,7 +83,6 @@ class SLIP(Constrained):
             the same value, "mean" constrains its mean over the ranks, and "independent" lets
             each rank train alone.
         process_group: The ranks that share the model; all of them by default.
-        compile: Whether to fuse the arithmetic of the default step with ``torch.compile``.
 
     >>> import torch
     >>> w = torch.nn.Parameter(torch.zeros(2))
@@ -87,26 +132,17 @@ class SLIP(Constrained):
             "maximize": maximize,
             "differentiable": differentiable,
         }
-        super().__init__(
-            params,
-            constraints,
-            defaults,
-            mu=mu,
-            theta=theta,
-            on_infeasible=on_infeasible,
-            across_ranks=across_ranks,
-            process_group=process_group,
-            compile=compile,
-        )
+        self._configure(constraints, mu, theta, on_infeasible, across_ranks, process_group)
+        self._set_up(params, defaults)
 
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)
         if self._rule is not None and group["momentum"]:
             raise ValueError("The paper's rules have no momentum. Leave out momentum= or rule=.")
 
-    def _make_stepper(self) -> Stepper:
+    def _make_stepper(self, base: Base) -> Stepper:
         if self._rule is None:
-            return super()._make_stepper()
+            return super()._make_stepper(base)
         return self._rule.stepper(mu=self._options["mu"], theta=self._options["theta"])
 
     def _method(self) -> str:
@@ -127,7 +163,7 @@ class SLIP(Constrained):
         return super().__getstate__() | {"_rule": self._rule}
 
 
-class SLIPAdam(Constrained):
+class SLIPAdam(_BuiltIn):
     """``torch.optim.AdamW`` under hard constraints, with no weight decay by default.
 
     ``lr``, ``betas``, ``eps``, ``weight_decay``, ``amsgrad`` and ``maximize`` are as for ``AdamW``,
@@ -172,17 +208,8 @@ class SLIPAdam(Constrained):
             "capturable": capturable,
             "differentiable": differentiable,
         }
-        super().__init__(
-            params,
-            constraints,
-            defaults,
-            mu=mu,
-            theta=theta,
-            on_infeasible=on_infeasible,
-            across_ranks=across_ranks,
-            process_group=process_group,
-            compile=compile,
-        )
+        self._configure(constraints, mu, theta, on_infeasible, across_ranks, process_group)
+        self._set_up(params, defaults)
 
     def _method(self) -> str:
         return "SLIPAdam"

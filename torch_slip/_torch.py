@@ -14,10 +14,13 @@ __all__ = ["DropoutLayer", "TorchDispatchMode"]
 # On CUDA each is one kernel, if the tensors share a dtype and the lists match in their strides.
 foreach_add, foreach_add_ = torch._foreach_add, torch._foreach_add_
 foreach_sub, foreach_mul, foreach_div = torch._foreach_sub, torch._foreach_mul, torch._foreach_div
-foreach_clamp_min_, foreach_clamp_max_ = torch._foreach_clamp_min_, torch._foreach_clamp_max_
 foreach_copy_, foreach_norm = torch._foreach_copy_, torch._foreach_norm
 
-# These take matching strides for granted, do nothing if ``found_inf`` is 1, and count no edit.
+# Many tensors as one vector, and that vector as views in the shapes of given tensors.
+flatten_tensors = torch._C._nn.flatten_dense_tensors  # type: ignore[attr-defined]
+unflatten_tensors = torch._C._nn.unflatten_dense_tensors  # type: ignore[attr-defined]
+
+# These take matching strides for granted, and count no edit.
 fused_adamw_, fused_sgd_ = torch._fused_adamw_, torch._fused_sgd_
 
 
@@ -49,3 +52,8 @@ def storage_id(tensor: Tensor) -> int:
 def sparse_values(tensor: Tensor) -> Tensor:
     """The stored values of a sparse tensor, without the cost of coalescing it."""
     return tensor._values()
+
+
+def sparse_rows(tensor: Tensor) -> Tensor:
+    """The row of each of ``sparse_values``, with repeats."""
+    return tensor._indices()[0]

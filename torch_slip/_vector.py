@@ -45,24 +45,21 @@ def ceiling(dtype: torch.dtype) -> float:
     return 1e60 if dtype is WIDE else 1e12
 
 
-def sum_of_squares(x: Tensor, dims: tuple[int, ...] | None = None) -> Tensor:
-    """Σx² over ``dims``, or over all of ``x``, good to a few roundings."""
-    if dims is not None:
-        return inner(x, x, dims)
-    if torch.compiler.is_compiling():
-        return (x * x).sum(dtype=WIDE)
+def sum_of_squares(x: Tensor) -> Tensor:
+    """Σx², good to a few roundings."""
     if x.numel() > _DOT_PIECE and x.numel() % _NORM_PIECE == 0 and x.is_contiguous():
         x = torch.linalg.vector_norm(x.view(-1, _NORM_PIECE), 2, 1)  # This spares a temporary.
     return (x * x).sum()
 
 
-def inner(a: Tensor, b: Tensor, dims: tuple[int, ...] | None = None) -> Tensor:
-    """Σab over ``dims``, or over everything."""
-    if dims is not None:
-        return (a * b).sum(dims) if dims else a * b
-    if torch.compiler.is_compiling():
-        return (a * b).sum(dtype=WIDE)
-    return a.dot(b) if a.dim() == 1 else (a * b).sum()
+def plus(x: Tensor, y: Tensor, factor: Tensor | float) -> Tensor:
+    """x + factor·y, in one pass."""
+    return x.addcmul(y, factor) if isinstance(factor, Tensor) else x.add(y, alpha=storable(factor))
+
+
+def storable(factor: float) -> float:
+    """``factor`` within the range of float32, outside which the kernels refuse it."""
+    return max(-3e38, min(factor, 3e38))
 
 
 def norms(tensors: Sequence[Tensor], device: torch.device) -> Tensor:
@@ -88,6 +85,20 @@ def _dot_pieces(tensor: Tensor) -> Sequence[Tensor]:
     flat = tensor.reshape(-1)
     is_long = len(flat) > _DOT_PIECE and flat.is_cpu and flat.dtype is not WIDE
     return flat.split(_DOT_PIECE) if is_long else [flat]
+
+
+def larger(a: Any, b: Any) -> Any:
+    """The elementwise maximum of numbers or tensors."""
+    if isinstance(a, Tensor):
+        return a.clamp(min=b)
+    return b.clamp(min=a) if isinstance(b, Tensor) else max(a, b)
+
+
+def smaller(a: Any, b: Any) -> Any:
+    """The elementwise minimum of numbers or tensors."""
+    if isinstance(a, Tensor):
+        return a.clamp(max=b)
+    return b.clamp(max=a) if isinstance(b, Tensor) else min(a, b)
 
 
 def largest(tensor: Tensor) -> Tensor:

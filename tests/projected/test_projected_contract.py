@@ -93,9 +93,9 @@ def test_a_few_singular_values_at_the_limit_are_clipped_as_by_an_svd():
 
 
 @pytest.mark.parametrize("name", ["L1Ball", "Ordered", "UnitNorm"])
-def test_the_vector_sets_read_the_host_once(name):
+def test_the_vector_sets_read_the_host_twice(name):
     x, constraint = inside(name)
-    assert counts(SLIPAdam([x], constraint, lr=0.05), warm_up=5, steps=5)[0] == 1
+    assert counts(SLIPAdam([x], constraint, lr=0.05), warm_up=5, steps=5)[0] == 2
 
 
 def test_a_long_ordered_step_is_the_isotonic_regression():

@@ -7,7 +7,7 @@ import torch
 
 from torch_slip import SLIP
 from torch_slip._gamma import longest_fraction, longest_fractions
-from torch_slip._solvers._corrector import _one_row
+from torch_slip._solvers._barrier import Products, barrier_step
 from torch_slip.constraints import Box, L2Ball, LinearInequality
 
 DECAY = 2**-0.7  # θ₁ over θ₀
@@ -52,13 +52,12 @@ def test_a_bound_under_a_given_mu():
     assert info.multipliers[0].item() == pytest.approx(1.0, abs=1e-2)
 
 
-def test_gamma_binds_when_the_solve_is_inexact(monkeypatch):
-    # With z = 0 the direction is u = (2, 1), of which 0.9/2 fits into the room.
-    monkeypatch.setattr(_one_row, "_multiplier", lambda *_: 0.0)
-    options = {"lr": 1.0, "theta": 0.1 / DECAY}
-    x, info = one_step(lambda x: lambda: x[0] - 1, [0.0, 0.0], [-2.0, -1.0], **options)
-    assert info.gamma == pytest.approx(0.45)
-    assert x == pytest.approx([0.9, 0.45])
+def test_the_barrier_weight_and_gamma_of_a_curved_step():
+    # u = (2, 0) against J = (1, 0), with W = κ = 1. At z = 1, d = (u − zJ)/2 = (½, 0), and c rises
+    # by ½ + ⅛. That leaves a slack of ⅜, so μ = ⅜. Half of d makes c rise by ¼ + 1/32.
+    u = Products(length=4.0, slope=2.0, gram=1.0)
+    assert barrier_step(u, 1.0, 3 / 8, room=1.0, allowed=1.0) == pytest.approx((1, 0.5, 1))
+    assert barrier_step(u, 1.0, 3 / 8, room=1.0, allowed=9 / 32) == pytest.approx((1, 0.5, 0.5))
 
 
 @pytest.mark.parametrize(

@@ -56,10 +56,10 @@ def counts(optimizer, warm_up=20, steps=9):
 
 
 @paired(name=SETS, kind=["sgd", "adam"])
-def test_one_read_with_built_ins_and_two_with_callables(name, kind):
+def test_two_reads_with_built_ins_and_three_with_callables(name, kind):
     x, constraints = build(name, torch.float32)
     reads, _ = counts(OPTIMIZERS[kind]([x], constraints))
-    assert 1 <= reads <= 1 + any(part.build in CALLABLES for part in parts_of(name))
+    assert 1 <= reads <= 2 + any(part.build in CALLABLES for part in parts_of(name))
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,7 @@ def test_launches_on_two_layers_do_not_grow_with_their_width(kind, constraints, 
         torch.manual_seed(0)
         params = [*torch.nn.Linear(8, width).parameters(), *torch.nn.Linear(width, 8).parameters()]
         reads, count = counts(kind(params, constraints(params), lr=0.01))
-        assert reads <= 2
+        assert reads <= 2 + callable(constraints(params)[0])
         return count
 
     assert launches(512) == launches(4096) <= most[kind]

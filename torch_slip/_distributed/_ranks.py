@@ -6,6 +6,7 @@ import inspect
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
+from itertools import islice
 from typing import Any, TypeVar
 
 import torch
@@ -82,6 +83,12 @@ class Ranks(Shards):
     def read(self, tensor: Tensor) -> Any:
         """Bring ``tensor`` to the host, as its maximum over the ranks: larger must mean worse."""
         return (tensor if self.group is None else self.max(tensor.to(self.device, WIDE))).tolist()
+
+    def read_all(self, *lists: Sequence[Tensor]) -> list[list[float]]:
+        """``read`` for several lists of tensors in one trip: the numbers of each list, flat."""
+        flat = [t.reshape(-1).to(self.device, WIDE) for tensors in lists for t in tensors]
+        numbers = iter(self.read(torch.cat(flat)) if flat else ())
+        return [list(islice(numbers, sum(map(Tensor.numel, tensors)))) for tensors in lists]
 
     def worst(self, numbers: list[float]) -> list[float]:
         """The maximum of each of ``numbers`` over the ranks."""

@@ -15,6 +15,9 @@ from .._torch import is_distributed, local
 from .._vector import WIDE
 from ..errors import ConstraintError
 
+LONGEST_ROW = 8192
+"""PyTorch's norm needs no temporary, but adds in a few long chains. Beyond this it is too rough."""
+
 
 def local_like(tensor: Any, param: Any) -> Tensor:
     """The part of ``tensor`` (a gradient, say) that matches this process's part of ``param``."""
@@ -149,11 +152,21 @@ class Slices:
 
     def __init__(self, tensor: Tensor, dims: Sequence[int], shards: Shards) -> None:
         self.dims, self._shards = tuple(dims), shards
+        self._shape = tensor.shape
         self._kept = [1 if d in dims else size for d, size in enumerate(tensor.shape)]
         self.count = math.prod(self._kept)
         self.length = math.prod(tensor.shape[d] for d in dims)
         span = window(tensor)
         self._span = span if span and span[0] not in dims else None
+        self.are_rows = self.dims == tuple(range(tensor.dim() - len(dims), tensor.dim()))
+        """Whether each slice is contiguous in a contiguous tensor."""
+
+    def stacked(self, count: int) -> Slices:
+        """The slices of ``count`` such tensors along a new first dimension, unless it is 1."""
+        if count == 1:
+            return self
+        stack = torch.empty(count, *self._shape, device="meta")
+        return Slices(stack, [dim + 1 for dim in self.dims], self._shards)
 
     def collect(self, part: Tensor) -> Tensor:
         """The flat float64 totals, from this process's share of each."""
@@ -169,6 +182,18 @@ class Slices:
         """The sum of each slice of this process's ``tensor`` and of the other shards."""
         return self.collect(tensor.sum(self.dims, keepdim=True) if self.dims else tensor)
 
+    def squares(self, tensor: Tensor) -> Tensor:
+        """The sum of squares of each slice. Its error grows with the length of short rows."""
+        if self.dims and self.are_rows and self.length <= LONGEST_ROW and tensor.is_contiguous():
+            return self.collect(torch.linalg.vector_norm(tensor, 2, self.dims).to(WIDE).square_())
+        return self.sum(tensor * tensor)
+
+    def mean(self, tensor: Tensor) -> Tensor:
+        """The mean of each slice, shaped to broadcast over this process's ``tensor``."""
+        if self._shards.group is None and self.dims:
+            return tensor.mean(self.dims, keepdim=True)
+        return self.expand(self.sum(tensor) / max(self.length, 1)).to(tensor.dtype)
+
     def max(self, tensor: Tensor) -> Tensor:
         """The maximum of each slice, shaped to broadcast over this process's ``tensor``."""
         top = tensor.amax(self.dims, keepdim=True) if tensor.numel() else None
@@ -181,6 +206,6 @@ class Slices:
         return self.collect(part) if self._span else part.reshape(-1)
 
     def expand(self, rows: Tensor) -> Tensor:
-        """``rows`` shaped to broadcast over this process's part of the tensor."""
-        rows = rows.view(self._kept)
+        """``rows`` shaped to broadcast over this process's part of the tensor, or a few rows."""
+        rows = rows.view(self._kept if len(rows) == self.count else [-1, *self._kept[1:]])
         return rows.narrow(*self._span) if self._span else rows

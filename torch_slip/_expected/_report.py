@@ -8,7 +8,7 @@ import torch
 
 from .._info import Estimate
 from .._problem import Problem
-from .._solver import Memory
+from .._solvers._protocol import Memory
 from .._vector import WIDE
 from ._row import Row
 

@@ -7,10 +7,10 @@ from collections.abc import Callable
 import torch
 
 from .._problem import Problem, components
+from .._sets._dykstra import enter
 from .._sets._protocol import Block
 from .._torch import local
 from .._vector import WIDE, Vector
-from ..constraints._dykstra import enter
 
 _MOST_ROUNDS = 100
 

@@ -12,8 +12,7 @@ from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from .._sets._arguments import require_broadcast
-from .._sets._protocol import Block, Linear, Scope
-from .._solver import recall
+from .._sets._protocol import Block, Linear, Scope, recall
 from .._torch import local, version
 from .._vector import WIDE, largest, norms, rounding
 from ..errors import ConstraintError

@@ -8,7 +8,7 @@ tensors with one element a row; directions are float64 tensors, one for each of 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -17,7 +17,6 @@ from torch import Tensor
 
 from .._distributed._ranks import Ranks
 from .._distributed._shards import Shards, local, shards_of
-from .._solver import Slot, Solver, recall
 from .._torch import storage_id
 from .._vector import WIDE, largest, rounding
 from ..errors import ConstraintError
@@ -178,8 +177,6 @@ class Block(ABC):
     size: int
     stored_as: str
     """The block's name in checkpoints, which must never change."""
-    batch: Hashable = None
-    """Lone blocks in which this is equal, and not None, are given to one solver."""
     equality = False
     opaque = False
     """Whether the rows come from the user's code, so that nothing is known of their shape."""
@@ -224,10 +221,10 @@ class Block(ABC):
     def linearize(self) -> Linear:
         """The value and the Jacobian at the stored parameters."""
 
-    def solver(self, blocks: list[Block], slots: list[Slot], barrier: bool) -> Solver | None:
-        """The set's own step, if it has one for ``blocks``: itself, and all that overlap it.
+    def region(self, bounds: list[Block], elementwise: bool) -> Any:
+        """The block within ``bounds`` on its tensors as a ``Region``, if it has a nearest point.
 
-        With ``barrier``, the user gave μ or θ, and every row must obey them.
+        ``elementwise`` tells whether the optimizer scales each element of the gradient on its own.
         """
         return None
 
@@ -280,7 +277,7 @@ class Block(ABC):
         """Why Dykstra's method cannot join this set with the rest of ``blocks``, if it cannot."""
         return None if self.shards.group is None else "FSDP has sharded them"
 
-    def nearest(self, target: list[Tensor], w: list[Tensor], depth: Depth) -> list[Tensor]:
+    def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
         """The point at ``depth`` that is nearest to ``target``, in the norm of 1/w.
 
         Unless the set asks for more, ``w`` is the same number for each of ``params``.
@@ -319,10 +316,10 @@ class Constraint(ABC):
 
     is_statistical = False
     """Whether its blocks are ``statistical``."""
+    runs_the_model = False
+    """Whether binding it calls the user's code, which may not be ready to run yet."""
     is_domain = False
     """Whether callables may be undefined outside it, so that a start enters it first."""
-    projected = False
-    """Whether its blocks are, so that the optimizer's state has their forces."""
 
     @abstractmethod
     def bind(self, label: str, scope: Scope) -> list[Block]:
@@ -339,3 +336,13 @@ class Constraint(ABC):
     def multipliers(self, blocks: Sequence[Block], parts: Sequence[Tensor]) -> Tensor:
         """One tensor for the user, from the multipliers of each of ``blocks``."""
         return parts[0]
+
+
+def recall(known: Mapping[str, Any], name: str, size: int, device: torch.device) -> Tensor:
+    """``size`` float64 numbers from the memory of a block, or zeros if it has no such entry."""
+    rows = known.get(name)
+    if isinstance(rows, list):  # From a checkpoint.
+        rows = torch.tensor(rows, dtype=WIDE, device=device)
+    if isinstance(rows, Tensor) and rows.numel() == size:
+        return rows.to(device).flatten()
+    return torch.zeros(size, dtype=WIDE, device=device)

@@ -10,20 +10,24 @@ from torch import Tensor
 
 from .._distributed._ranks import Ranks
 from .._distributed._shards import local_like
+from .._solvers._protocol import Gradients
+from .._solvers._slots import Slot
 from .._torch import local
 from ..errors import GradientError
 
 
-def gradients_of(params: Iterable[Tensor], sparse: bool = False) -> dict[Tensor, Tensor]:
-    """This process's part of each gradient that exists; dense, unless ``sparse`` will do."""
-    found = {}
-    for param in params:
-        grad = param.grad
+def gradients_of(slots: Iterable[Slot]) -> Gradients:
+    """This process's part of each gradient that exists, negated where the loss is maximized."""
+    found = Gradients()
+    for slot in slots:
+        grad = slot.param.grad
         if grad is None:
             continue
-        if grad.layout is not torch.strided:
-            grad = grad if sparse and grad.is_sparse else grad.to_dense()
-        found[param] = grad if type(grad) is Tensor else local_like(grad, param)
+        if grad.layout is not torch.strided and not grad.is_sparse:
+            grad = grad.to_dense()
+        elif type(grad) is not Tensor:
+            grad = local_like(grad, slot.param)
+        found[slot] = -grad if slot.group.get("maximize") else grad
     return found
 
 
@@ -33,7 +37,7 @@ def require_finite_gradients(groups: list[dict[str, Any]], ranks: Ranks) -> None
     flags = []
     for g, i in places:
         grad = groups[g]["params"][i].grad
-        if grad is None:
+        if grad is None or not groups[g]["params"][i].requires_grad:
             flags.append(torch.zeros((), dtype=torch.bool, device=ranks.device))
         else:
             values = local(grad) if grad.layout is torch.strided else grad.to_dense()

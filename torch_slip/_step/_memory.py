@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._problem import Problem
-from .._solver import Memory
+from .._solvers._protocol import Memory
 from .._vector import WIDE
 
 

@@ -2,62 +2,143 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from operator import is_
+from typing import Any
 
 from torch import Tensor
 
-from .._expected import Tracker
+from .._expected import Controller
 from .._problem import Problem, components
+from .._sets._intervals import Intersection
+from .._sets._overlap import Overlap
 from .._sets._protocol import Block
-from .._solver import Group, Slot, Solver, Start, Step, stay
-from .._solvers._corrector import Corrector, OneRow
+from .._sets._region import Region
+from .._solvers._corrector import Corrector
+from .._solvers._interior import Interior
+from .._solvers._one_output import OneOutput
+from .._solvers._projection import Projection
+from .._solvers._protocol import Memory, Outcome, Solver, Start, Step, no_force, peak_of
+from .._solvers._slots import Group, Layout, Slot, rate
 from .._vector import WIDE
 from ._base import Base
-from ._coupled import Coupled
+from ._fused import create_state
 
 
 class Idle(Solver):
     """Only checks blocks whose parameters have no gradient or no rate."""
 
     def begin(self, step: Step) -> Start:
-        checks = [0.5 - block.holds().to(WIDE).view(1) for block in self.blocks]
-        return Start(checks, None, lambda _: stay(self.blocks))
+        checks = [0.5 - block.holds().to(WIDE) for block in self.blocks]
+        return Start(checks, no_force, lambda _: Outcome(peak_of(self.blocks, step.ranks)))
+
+
+def region_of(blocks: list[Block], slots: dict[Tensor, Slot], barrier: bool) -> Region | None:
+    """Overlapping built-in ``blocks`` as a region, unless they need the interior solver.
+
+    With ``barrier``, the user gave μ or θ, which bounds must then obey too.
+    """
+    bounds, others = [b for b in blocks if b.intervals], [b for b in blocks if not b.intervals]
+    elementwise = all(slots[p].traits.elementwise for block in blocks for p in block.params)
+    if len(blocks) > 1 and any(block.projected for block in blocks):
+        return Overlap(blocks)
+    if len(others) > 1 or (bounds and barrier) or not blocks[0].params:
+        return None
+    return others[0].region(bounds, elementwise) if others else Intersection(bounds, elementwise)
+
+
+def prepare_state(
+    problem: Problem, groups: list[Group], base: Base, barrier: bool
+) -> dict[Tensor, Slot]:
+    """The slots of all trainable parameters, with the moments and the forces in their state."""
+    slots = {p: base.slot(p, g) for g in groups for p in g["params"] if p.requires_grad}
+    for blocks in components([block for block in problem.blocks if not block.opaque]):
+        region = region_of(blocks, slots, barrier)
+        for _, param, name in region.force_names() if region else ():
+            create_state(slots[param], name)
+    return slots
 
 
 class Plan:
-    """The solvers for a problem. With ``barrier``, the user gave μ or θ, which bounds then obey."""
+    """The solvers for a problem, in the order in which they correct a step.
 
-    def __init__(self, problem: Problem, groups: list[Group], base: Base, barrier: bool) -> None:
-        self.problem, self._barrier = problem, barrier
-        self.slots = {p: Slot(p, g) for g in groups for p in g["params"] if p.requires_grad}
-        for slot in self.slots.values():
-            base.prepare(slot)
+    Attributes:
+        constrained: The slots that a solver moves.
+        early: Those that step before the solvers' checks, and so need a copy.
+        late: Free slots that wait for the verdict, which spares them that copy.
+        resting: Early slots that must not move, though some optimizers would move them.
+    """
 
-        moving, idle = [], []
+    def __init__(
+        self, problem: Problem, groups: list[Group], base: Base, barrier: bool, memory: Memory
+    ) -> None:
+        self.problem, self._barrier, self._memory = problem, barrier, memory
+        self.slots = prepare_state(problem, groups, base, barrier)
+        self.solvers = self._solvers()
+        self.barriers = sum(solver.barriers for solver in self.solvers)
+        callables = [[b for b in solver.blocks if b.opaque] for solver in self.solvers]
+        self.checked_again = sum([own for own in callables if own][:-1], [])
+
+        self.constrained = list(dict.fromkeys(s for solver in self.solvers for s in solver.slots))
+        self.adaptive = any(slot.traits.adaptive for slot in self.slots.values())
+        self.layout, taken = Layout(self.constrained), set(self.constrained)
+        free = [slot for slot in self.slots.values() if slot not in taken]
+        self.late = [slot for slot in free if slot.param.grad is not None]
+        self.moved = [slot.param for slot in self.constrained + self.late]
+        self.free_and_early: list[Slot] = []
+        self.resting: list[Slot] = []
+        # A callable may read a free parameter that autograd does not see.
+        if problem.functions or not base.steps_in_parts:
+            self.free_and_early, self.late = self.late, []
+        if not base.steps_in_parts:
+            read = {param for block in problem.blocks for param in block.params}
+            unmoved = [s for s in free if s.param.grad is None and s.param in read]
+            self.resting = unmoved + [s for s in self.free_and_early if not rate(s.group)]
+        self.early = list(dict.fromkeys(self.constrained + self.free_and_early + self.resting))
+
+        # Of these, a step copies and checks only the rows that the gradient has.
+        self.sparse = [slot for slot in self.free_and_early if slot.has_sparse_step()]
+        self.partly_checked: list[Block] = []
+        for solver in self.solvers:
+            for batch in solver.batches if isinstance(solver, Projection) else ():
+                if batch.is_sparse and not problem.averages:
+                    self.sparse += batch.slots
+                    self.partly_checked += batch.inequalities
+        self._premises = self._supports(), self._gradient_layouts()
+
+    def _solvers(self) -> list[Solver]:
+        problem, sets, callables, idle = self.problem, [], [], []
         for blocks in components(problem.blocks):
-            has_rows = any(block.intervals or block.size for block in blocks)
-            if has_rows and any(self._is_pushed(p) for block in blocks for p in block.params):
-                moving.append(blocks)
-            else:
+            has_outputs = any(block.intervals or block.size for block in blocks)
+            if not (has_outputs and any(self._is_pushed(p) for b in blocks for p in b.params)):
                 idle += blocks
-        self.solvers = [self._solver(blocks) for blocks in self._batched(moving)]
-        if problem.averages and (pushed := list(filter(self._is_pushed, problem.movable))):
-            slots = [self.slots[p] for p in pushed]
-            self.solvers = [Tracker(problem.averages, slots, self.solvers, base.state)]
-        self.tiles = [tile for solver in self.solvers for tile in solver.tiles]
-        self.rows = sum(solver.rows for solver in self.solvers)
-        if idle:
-            self.solvers.append(Idle(idle, []))
+            elif any(block.opaque for block in blocks):
+                callables.append(self._for_callables(blocks))
+            else:
+                sets.append(blocks)
+        solvers = self._for_sets(sets) + callables + [Idle(idle, [])] * bool(idle)
+        pushed = [self.slots[p] for p in problem.movable if self._is_pushed(p)]
+        if problem.averages and pushed:
+            solvers.insert(0, Controller(problem.averages, pushed))
+        return solvers
 
-        self.constrained = list(dict.fromkeys(p.slot for tile in self.tiles for p in tile.pieces))
-        taken = set(self.constrained)
-        self.free = [slot for slot in self.slots.values() if slot not in taken]
-        self.has_moments = any(map(base.moment_names, groups))
-        self._read = list(
-            {p for block in (*problem.blocks, *problem.averages) for p in block.params}
-        )
-        self._premises = self._supports(), self._without_gradient()
+    def _slots_of(self, blocks: list[Block]) -> list[Slot]:
+        return [self.slots[p] for p in dict.fromkeys(p for b in blocks for p in b.params)]
+
+    def _for_sets(self, groups: list[list[Block]]) -> list[Solver]:
+        found = [(blocks, region_of(blocks, self.slots, self._barrier)) for blocks in groups]
+        solvers: list[Solver] = [
+            Interior(b, self._slots_of(b)) for b, region in found if not region
+        ]
+        if regions := [region for _, region in found if region]:
+            solvers.append(Projection(regions, self.slots, self._memory))
+        return solvers
+
+    def _for_callables(self, blocks: list[Block]) -> Solver:
+        functions = [block for block in self.problem.functions if block in blocks]
+        if len(blocks) == 1 and functions[0].outputs == 1:
+            return OneOutput(functions[0], self._slots_of(blocks))
+        sets = self._for_sets(components([block for block in blocks if not block.opaque]))
+        return Corrector(functions, self._slots_of(blocks), sets)
 
     def _is_pushed(self, param: Tensor) -> bool:
         return param.grad is not None or any(param in a.reached for a in self.problem.averages)
@@ -65,33 +146,15 @@ class Plan:
     def _supports(self) -> list[list[Tensor]]:
         return [block.params for block in self.problem.functions]
 
-    def _without_gradient(self) -> list[bool]:
-        return [param.grad is None for param in self._read]
+    def _gradient_layouts(self) -> list[Any]:
+        return [None if (grad := param.grad) is None else grad.layout for param in self.slots]
 
     def fits(self, problem: Problem) -> bool:
         """Whether each callable still reads the same parameters, and the same have a gradient."""
-        supports, missing = self._premises
+        supports, layouts = self._premises
         same = problem is self.problem and all(map(is_, supports, self._supports()))
-        return same and missing == self._without_gradient()
+        return same and layouts == self._gradient_layouts()
 
-    def _batched(self, groups: list[list[Block]]) -> list[list[Block]]:
-        """``groups``, with the lone blocks that one solver can take together joined."""
-        batches: dict[Hashable, list[Block]] = {}
-        for blocks in groups:
-            key = blocks[0].batch if len(blocks) == 1 and not self._barrier else None
-            batches.setdefault(id(blocks) if key is None else key, []).extend(blocks)
-        return list(batches.values())
-
-    def _solver(self, blocks: list[Block]) -> Solver:
-        """The cheapest solver that fits ``blocks``."""
-        slots = [self.slots[p] for p in dict.fromkeys(p for b in blocks for p in b.params)]
-        callables = [block for block in self.problem.functions if block in blocks]
-        if callables and len(blocks) == 1 and callables[0].outputs == 1:
-            return OneRow(callables[0], slots)
-        if callables:
-            sets = self._batched(components([block for block in blocks if not block.opaque]))
-            return Corrector(callables, slots, list(map(self._solver, sets)))
-        for block in blocks:
-            if solver := block.solver(blocks, slots, self._barrier):
-                return solver
-        return Coupled(blocks, slots)
+    def remembered(self) -> Memory:
+        """What the solvers carry from step to step themselves."""
+        return {b: known for solver in self.solvers for b, known in solver.remembered().items()}

@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from .._distributed._shards import Shards, shards_of
-from .._solver import Margin, rate
+from .._solvers._margin import Margin
+from .._solvers._protocol import Gradients
+from .._solvers._slots import Slot, rate
 from .._vector import WIDE
-from ._base import Base, Gradients
+from ._base import sgd_scaling
 from ._plan import Plan
 
 DECAY = 0.7
@@ -20,6 +22,11 @@ _SAMPLES = 3
 _PERIOD = 32
 _OUTLIER = 1e4
 _LOW_RATE = 1e-3
+
+_SHARE, _ADAPTIVE_SHARE = 1e-3, 1e-9
+"""μ₁, summed over the inequalities, as a share of the first step's decrease. Adam turns any force
+above its eps into a full step, so a stronger barrier would erase the weights that the loss does not
+reach, such as unseen embedding rows, far from any boundary."""
 
 
 @dataclass(frozen=True)
@@ -59,12 +66,13 @@ class Schedule:
         outdated = energy * _OUTLIER < _typical(self.samples)[0]
         return replace(self, samples=[[energy, cap]] * _SAMPLES) if outdated else self
 
-    def mu(self, rate: float, share: float) -> float:
+    def mu(self, rate: float, plan: Plan) -> float:
         """μ for the next step."""
         decay = (self.steps + 1) ** -DECAY
         if self.mu1 is not None:
             return self.mu1 * decay
         energy, cap = _typical(self.samples) if self.samples else (0.0, 0.0)
+        share = (_ADAPTIVE_SHARE if plan.adaptive else _SHARE) / max(plan.barriers, 1)
         return share * min(energy * max(self.peak_rate, rate), cap) * decay
 
     def margin(self) -> Margin:
@@ -81,13 +89,19 @@ class Schedule:
         return Schedule(self.mu1, self.theta0, self.steps + 1, peak, self.samples)
 
 
-def sample_of(plan: Plan, base: Base, gradients: Gradients, top: float) -> Tensor:
+def sample_of(plan: Plan, gradients: Gradients, top: float) -> Tensor:
     """A sample from the gradients of the constrained parameters, whose highest rate is ``top``."""
     sums: dict[Shards, Tensor] = {}
-    for tile in plan.tiles:
-        gradient, shards = tile.gather(gradients), shards_of([tile.slot.param], "A constraint")
-        energy = base.energy(tile, gradient) * (rate(tile.group) / top)
-        part = torch.stack([energy, gradient.square().sum(), tile.read().square().sum()])
+    layout = plan.layout
+    for (slot, *_), g, x in zip(
+        layout.groups, layout.join(gradients.dense), layout.join(Slot.read)
+    ):
+        squares, shards = g.square().sum(), shards_of([slot.param], "A constraint")
+        if slot.traits.adaptive:
+            energy = g.abs().sum() * (rate(slot.group) / top)
+        else:
+            energy = squares * (rate(slot.group) ** 2 / sgd_scaling(slot).rate / top)
+        part = torch.stack([energy, squares, x.square().sum()])
         sums[shards] = part.to(plan.problem.ranks.device, WIDE) + sums.get(shards, 0.0)
     energy, gradient, size = torch.stack([shards.sum(part) for shards, part in sums.items()]).sum(0)
     return torch.stack([energy, (gradient * size.clamp_min(1)).sqrt()])

@@ -1,4 +1,4 @@
-"""Gradients that must not reach the moments as they are: huge ones, and spikes at a wall.
+"""Gradients that must not reach the moments as they are: huge ones, and spikes at a boundary.
 
 A loss such as −log(x) is singular on the boundary. One step that lands there brings a gradient
 thousands of times the usual, which would throw SGD far away, and all but freeze Adam.
@@ -7,97 +7,76 @@ thousands of times the usual, which would throw SGD far away, and all but freeze
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._rollback import rollback
-from .._solver import Slot, recall
-from .._vector import WIDE, ceiling, norms
-from ._base import Base, Gradients
+from .._solvers._protocol import Gradients
+from .._solvers._slots import Slot
+from .._vector import ceiling, norms
+from ._base import first_move
 from ._plan import Plan
 
 _SPIKE = 10.0
-"""A gradient is looked into if its norm is this many times its tensor's level."""
+"""A gradient is looked into if its norm is this many times the usual one of its tensor."""
 
-_PERIOD, _FORGETTING = 4, 0.96
-"""A level is a fading maximum, which takes in every few steps' norm."""
+_FORGETTING = 0.99
+"""The usual norm is a fading maximum."""
 
 _ONE_SIDED = 0.75
 
 
-class Screening(NamedTuple):
-    """The ``gradients`` for a step, ``checks`` that are below 0 if it may use them, and levels."""
-
-    gradients: Gradients
-    checks: list[Tensor]
-    levels: Tensor
-    """The usual norm of each parameter's gradient, with this step counted."""
-    before: Tensor
-
-
 class Screen:
-    """Compares the norm of each gradient with a ceiling and, under a constraint, with its level."""
+    """Compares the norm of each constrained gradient with its usual norm, and with a ceiling."""
 
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._params, self._ranks = plan, plan.problem.params, plan.problem.ranks
-        self._watched = {slot.param: slot for slot in plan.constrained}
-        limits = [
-            (ceiling(p.dtype), 1e-300 if p in self._watched else math.inf) for p in self._params
+        self._plan, self._ranks, watched = plan, plan.problem.ranks, set(plan.constrained)
+        self._slots = list(map(plan.slots.get, plan.problem.params))
+        self._watched = [
+            (place, slot, ceiling(slot.dtype))
+            for place, slot in enumerate(self._slots)
+            if slot is not None and slot in watched
         ]
-        device = self._ranks.device
-        self._ceilings, self._allowances = torch.tensor(limits, dtype=WIDE, device=device).T
-        self._zero = torch.zeros(1, dtype=torch.float32, device=device)
-        self._limits: tuple[object, Tensor] = None, self._ceilings
-        """The last levels, with the largest norms that they let pass."""
+        self._zero = torch.zeros(1, dtype=torch.float32, device=self._ranks.device)
 
-    def _sizes(self, gradients: Gradients) -> Tensor:
-        tensors = [gradients.get(param, self._zero) for param in self._params]
-        return self._ranks.max(norms(tensors, self._ranks.device))
+    def sizes(self, gradients: Gradients) -> Tensor:
+        """The norm of the gradient of each parameter."""
+        zero = self._zero
+        return norms([gradients.get(slot, zero) for slot in self._slots], self._ranks.device)  # type: ignore[arg-type]
 
-    def look(
-        self, gradients: Gradients, levels: Tensor | list[float] | None, number: int
-    ) -> Screening:
-        """Screen the gradients of step ``number``, on the device."""
-        sizes = self._sizes(gradients)
-        before = recall({"levels": levels}, "levels", len(sizes), self._ranks.device)
-        if levels is not self._limits[0]:
-            self._limits = (
-                levels,
-                self._allowances.add(before, alpha=_SPIKE).minimum(self._ceilings),
-            )
-        due = levels is None or number % _PERIOD == 0
-        after = (before * _FORGETTING).maximum(sizes) if due else before
-        return Screening(gradients, [sizes - self._limits[1]], after, before)
+    def tame(
+        self, gradients: Gradients, sizes: list[float], usual: list[float] | None
+    ) -> list[float]:
+        """Make finite ``gradients`` of these ``sizes`` fit for a step, and update both.
 
-    def tame(self, base: Base, screening: Screening) -> Screening:
-        """Finite gradients that failed their ``screening``, made fit for a step."""
-        gradients = dict(screening.gradients)
-        for param, slot in self._watched.items():
-            if param in gradients:
-                most = ceiling(slot.dtype)
-                gradients[param] = gradients[param].to(slot.dtype).clamp(-most, most)
-        sizes = self._sizes(gradients).minimum(self._ceilings).tolist()
-        levels, growth = screening.before.tolist(), _SPIKE
-        cut = {
-            self._watched[param]: gradients[param] * (_SPIKE * level / size)
-            for param, size, level in zip(self._params, sizes, levels)
-            if param in self._watched and size > _SPIKE * level > 0
-        }
-        if cut and _comes_from_a_wall(self._plan, base, cut):
-            gradients, growth = gradients | {slot.param: g for slot, g in cut.items()}, 2.0
-        grown = [
-            max(min(size, growth * level or size), level) for size, level in zip(sizes, levels)
+        Returns the ``usual`` norms with this step counted.
+        """
+        usual = usual if usual and len(usual) == len(sizes) else [0.0] * len(sizes)
+        spikes: dict[Slot, Tensor] = {}
+        for place, slot, most in self._watched:
+            if sizes[place] > most:
+                gradients[slot] = gradients.dense(slot).to(slot.dtype).clamp(-most, most)
+                size = self._ranks.read(norms([gradients[slot]], self._ranks.device))
+                sizes[place] = min(*size, most)
+            if sizes[place] > _SPIKE * usual[place] > 0:
+                spikes[slot] = gradients.dense(slot) * (_SPIKE * usual[place] / sizes[place])
+        growth = _SPIKE
+        if spikes and _comes_from_a_boundary(self._plan, spikes):
+            gradients.update(spikes)
+            growth = 2.0
+        return [
+            max(min(size, growth * old or size, 1e60), _FORGETTING * old)
+            for size, old in zip(sizes, usual)
         ]
-        return Screening(gradients, [], screening.before.new_tensor(grown), screening.before)
 
 
-def _comes_from_a_wall(plan: Plan, base: Base, gradients: dict[Slot, Tensor]) -> bool:
+def _comes_from_a_boundary(plan: Plan, gradients: dict[Slot, Tensor]) -> bool:
     """Whether the loss rises towards a boundary that is less than a step away.
 
     Then a step up the gradient breaks a constraint, and by clearly more than a step down does.
     """
+    gradients = {slot: gradient for slot, gradient in gradients.items() if slot.rows is None}
     params, ranks = [slot.param for slot in gradients], plan.problem.ranks
     blocks = [b for b in plan.problem.blocks if not b.equality and set(params) & set(b.params)]
     peaks = []
@@ -106,8 +85,7 @@ def _comes_from_a_wall(plan: Plan, base: Base, gradients: dict[Slot, Tensor]) ->
     with rollback(params, always=True) as start:
         for sign in (-1.0, 1.0):
             for (slot, gradient), x in zip(gradients.items(), start):
-                move = base.first_move(slot.group, gradient)
-                slot.x.copy_(x + sign * (-move if slot.group["maximize"] else move))
-            peaks.append(torch.stack([block.peak().to(ranks.device) for block in blocks]))
-    uphill, downhill = ranks.read(torch.stack(peaks).nan_to_num(torch.inf, torch.inf))
+                slot.x.copy_(x + sign * first_move(slot, gradient))
+            peaks.append([block.peak().nan_to_num(math.inf, math.inf) for block in blocks])
+    uphill, downhill = ranks.read_all(*peaks)
     return any(up > 0 and down < _ONE_SIDED * up for up, down in zip(uphill, downhill))

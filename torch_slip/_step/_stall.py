@@ -5,10 +5,12 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._solver import Outcome, Reading, Tile
+from .._solvers._protocol import Gradients, Outcome
+from .._solvers._slots import Slot
+from .._vector import WIDE
 from .._warn import warn
 from ..errors import StallWarning
-from ._base import Base, Gradients
+from ._base import first_move
 from ._plan import Plan
 
 _PATIENCE = 20
@@ -32,24 +34,23 @@ class StallWatch:
         self._warned = self._losing = False
         self._longest = 0.0
 
-    def look(
-        self, plan: Plan, base: Base, gradients: Gradients, number: int
-    ) -> list[Reading[None]]:
-        """In some steps, a reading that finds out if rounding swallows a step along the gradient.
+    def look(self, plan: Plan, gradients: Gradients, number: int) -> list[Tensor]:
+        """In some steps, numbers that tell if rounding swallows a step along the gradient."""
+        due = number <= _FIRST_STEPS or (self._longest and number % _PERIOD == 0)
+        if self._warned or not plan.constrained or not (due or self._losing):
+            return []
+        return [_movement(plan, gradients)]
+
+    def take(self, numbers: list[float]) -> None:
+        """Receive the numbers of ``look``.
 
         A step counts as lost only if it is about as long as the longest seen, since the short ones
         at the end of a run may rightly vanish.
         """
-
-        def reading(tiles: list[Tile]) -> Reading[None]:
-            length, changed = yield lambda: [_movement(tiles, base, gradients)]
+        if numbers:
+            length, changed = numbers
             self._longest = max(self._longest, length)
             self._losing = not changed and length > 0.1 * self._longest
-
-        due = number <= _FIRST_STEPS or (self._longest and number % _PERIOD == 0)
-        if self._warned or not plan.tiles or not (due or self._losing):
-            return []
-        return [reading(_coarsest(plan.tiles))]
 
     def observe(self, plan: Plan, outcome: Outcome) -> None:
         """Count the step that came to ``outcome``."""
@@ -57,9 +58,9 @@ class StallWatch:
             for block in plan.problem.functions:  # It may have turned random.
                 block.probe()
         culprit = outcome.cut
-        if self._losing and plan.tiles:
-            param = _coarsest(plan.tiles)[0].slot.param
-            culprit = next(b for b in plan.problem.blocks if any(p is param for p in b.params))
+        if self._losing and plan.constrained:
+            param, blocks = _coarsest(plan)[0][0].param, plan.problem.blocks + plan.problem.averages
+            culprit = next(b for b in blocks if any(p is param for p in b.params))
         self._count = self._count + 1 if culprit else max(self._count - 1, 0)
         if self._count >= _PATIENCE and not self._warned:
             self._warned = True
@@ -83,17 +84,19 @@ class StallWatch:
             )
 
 
-def _coarsest(tiles: list[Tile]) -> list[Tile]:
-    """The tiles in half precision if there are any, since others would hide their standstill."""
-    return [tile for tile in tiles if tile.dtype is not tile.slot.x.dtype] or tiles
+def _coarsest(plan: Plan) -> list[list[Slot]]:
+    """The groups in half precision if there are any, since others would hide their standstill."""
+    groups = plan.layout.groups
+    return [group for group in groups if group[0].dtype is not group[0].x.dtype] or groups
 
 
-def _movement(tiles: list[Tile], base: Base, gradients: Gradients) -> Tensor:
+def _movement(plan: Plan, gradients: Gradients) -> Tensor:
     """The length of a step along the gradient, and whether it would change a stored number."""
     found = []
-    for tile in tiles:
-        move = base.first_move(tile.group, tile.gather(gradients))
+    for group in _coarsest(plan):
+        start, gradient = (plan.layout.join_group(group, of) for of in (Slot.read, gradients.dense))
+        move = first_move(group[0], gradient)
         length = torch.linalg.vector_norm(move).nan_to_num(0.0, 0.0)
-        changed = (move.add_(tile.start).to(tile.slot.x.dtype) != tile.start).any()
-        found.append(torch.stack([length, changed]).to(tiles[0].start.device, torch.float64))
+        changed = (move.add_(start).to(group[0].x.dtype) != start).any()
+        found.append(torch.stack([length, changed]).to(plan.problem.ranks.device, WIDE))
     return torch.stack(found).amax(0)

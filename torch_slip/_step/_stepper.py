@@ -1,4 +1,4 @@
-"""The default step across iterations: its state, its plan, and what it does after an alarm."""
+"""The default step across iterations: its state, its plan, and the checks before a step."""
 
 from __future__ import annotations
 
@@ -8,20 +8,20 @@ from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from torch import Tensor
-
 from .._expected import estimates
 from .._info import Info
 from .._modes import without_autograd
 from .._problem import Problem
-from .._solver import Group, Memory, Outcome, Reading, Step, rate
+from .._solvers._protocol import Gradients, Memory, Outcome, Start, Step
+from .._solvers._slots import Group, rate
+from .._torch import sparse_rows
 from ..errors import ConstraintError
 from . import _memory as memory
-from ._base import Base, Gradients
+from ._base import Base
 from ._gradients import gradients_of, require_finite_gradients
 from ._plan import Plan
 from ._schedule import Schedule, sample_of
-from ._spikes import Screen, Screening
+from ._spikes import Screen
 from ._stall import StallWatch
 from ._step import take_step
 
@@ -31,7 +31,7 @@ class State:
     """All that is carried from step to step, but for the base optimizer's moments."""
 
     schedule: Schedule
-    levels: Tensor | list[float] | None = None
+    usual_norms: list[float] | None = None
     """The usual norm of each parameter's gradient."""
     problem: Problem | None = None
     memory: Memory = field(default_factory=dict)
@@ -40,24 +40,28 @@ class State:
 
 
 class DefaultStepper:
-    """The ``Stepper`` of ``SLIP`` and ``SLIPAdam`` when no rule is given."""
+    """The ``Stepper`` of every optimizer, unless a rule of the paper is given."""
 
     def __init__(self, base: Base, mu: float | None, theta: float | None) -> None:
         self._base, self._watch = base, StallWatch()
         self._state = State(Schedule(mu, theta))
         self._plan: Plan | None = None
-        self._screen: Screen | None = None
+        self._screen: Screen
 
     def load(self, state: dict[str, Any]) -> None:
         if state:
             schedule, blocks = Schedule(**state["schedule"]), memory.decode(state["blocks"])
             self._state, self._plan = State(schedule, state.get("levels"), None, blocks), None
+            self._base.resume(state.get("base", {}))
 
     def state(self) -> dict[str, Any]:
-        state = self._state
-        levels = state.levels.tolist() if isinstance(state.levels, Tensor) else state.levels
-        blocks = memory.encode(memory.by_name(state.memory, state.problem))
-        return {"schedule": asdict(state.schedule), "levels": levels, "blocks": blocks}
+        state, base = self._state, self._base.remembered()
+        blocks = memory.encode(memory.by_name(self._memory(), state.problem))
+        stored = {"schedule": asdict(state.schedule), "levels": state.usual_norms, "blocks": blocks}
+        return stored | ({"base": base} if base else {})
+
+    def _memory(self) -> Memory:
+        return self._state.memory | (self._plan.remembered() if self._plan else {})
 
     def info(self) -> Info:
         state = self._state
@@ -66,66 +70,67 @@ class DefaultStepper:
         return info
 
     def step(self, problem: Problem, groups: list[Group], restore: Callable[[], None]) -> None:
-        """Take a step. An alarm means a bad gradient, a start outside, or a spike."""
-        plan, state = self._planned(problem, groups), self._state
-        assert self._screen is not None
-        screening = self._screen.look(self._gradients(plan), state.levels, state.schedule.steps + 1)
-        restored = tamed = False
-        while not self._attempt(plan, groups, screening):
-            require_finite_gradients(groups, problem.ranks)
-            if not restored and problem.violated():
-                restore()
-                restored = True
-            elif not tamed:
-                screening, tamed = self._screen.tame(self._base, screening), True
-            else:
-                raise _diagnosis(problem)
+        plan, state, top = self._planned(problem, groups), self._state, max(map(rate, groups))
+        schedule, gradients = state.schedule, gradients_of(plan.slots.values())
+        for slot in plan.sparse:
+            slot.rows = sparse_rows(gradients[slot]).unique()
+        given_mu, low_rate = schedule.mu1 is not None, schedule.is_low(top)
+        number, margin = schedule.steps + 1, schedule.margin()
+        step = Step(number, given_mu, margin, low_rate, state.memory, problem.ranks)
 
-    @staticmethod
-    def _gradients(plan: Plan) -> Gradients:
-        constrained = gradients_of(slot.param for slot in plan.constrained)
-        return constrained | gradients_of((slot.param for slot in plan.free), sparse=True)
+        starts, sizes, sample = self._begin(plan, groups, step, gradients, restore)
+        schedule = schedule.with_sample(*sample) if sample else schedule
+        usual = self._screen.tame(gradients, sizes, state.usual_norms)
+        step.mu = schedule.mu(top, plan)
+        step.gradient_norm, step.usual_norm = math.hypot(*sizes), math.hypot(*usual)
+
+        outcome = take_step(plan, self._base, step, starts, gradients, self._watch)
+        known = state.memory | outcome.memory
+        report = partial(_info, plan, number, step.mu, replace(outcome, writes=[]), known)
+        self._state = State(schedule.advanced(top), usual, problem, known, report)
 
     def _planned(self, problem: Problem, groups: list[Group]) -> Plan:
-        state = self._state
-        if problem is not state.problem:
-            known = memory.carried_over(state.memory, state.problem, problem)
-            self._state = state = replace(state, problem=problem, memory=known)
         if self._plan is None or not self._plan.fits(problem):
-            self._plan = self._screen = None  # Their buffers go before the new ones come.
-            plan = Plan(problem, groups, self._base, state.schedule.is_given)
+            state, known = self._state, self._memory()
+            if problem is not state.problem:
+                known = memory.carried_over(known, state.problem, problem)
+            self._state, self._plan = replace(state, problem=problem, memory=known), None
+            plan = Plan(problem, groups, self._base, state.schedule.is_given, known)
             self._screen, self._plan = Screen(plan), plan
         return self._plan
 
-    def _attempt(self, plan: Plan, groups: list[Group], screening: Screening) -> bool:
-        state, base, ranks = self._state, self._base, plan.problem.ranks
-        schedule, gradients, top = state.schedule, screening.gradients, max(map(rate, groups))
+    def _begin(
+        self,
+        plan: Plan,
+        groups: list[Group],
+        step: Step,
+        gradients: Gradients,
+        restore: Callable[[], None] | None,
+    ) -> tuple[list[Start], list[float], list[float]]:
+        """Make sure that the gradients are finite and the start is inside, in one read.
 
-        def sampling(sample: Tensor) -> Reading[None]:
-            nonlocal schedule
-            schedule = schedule.with_sample(*(yield lambda: [sample]))
-
-        riders = self._watch.look(plan, base, gradients, schedule.steps + 1)
-        if schedule.wants_sample and plan.tiles:
-            sample = sample_of(plan, base, gradients, top)
-            if schedule.samples:
-                riders.append(sampling(sample))
-            else:  # μ needs the first one at once.
-                schedule = schedule.with_sample(*ranks.read(sample))
-        mu = schedule.mu(top, base.barrier_share / max(plan.rows, 1))
-        given, low_rate = schedule.mu1 is not None, schedule.is_low(top)
-        number, margin = schedule.steps + 1, schedule.margin()
-        step = Step(number, mu, given, margin, low_rate, screening.levels, state.memory, ranks)
-
-        self._plan = None  # After an exception, a new plan finds out what the moments have seen.
-        outcome = take_step(plan, base, step, gradients, screening.checks, riders, self._watch)
-        self._plan = plan
-        if outcome is None:
-            return False
-        known = state.memory | outcome.memory
-        report = partial(_info, plan.problem, step.number, mu, replace(outcome, writes=[]), known)
-        self._state = State(schedule.advanced(top), screening.levels, plan.problem, known, report)
-        return True
+        Returns the solvers' starts, the norm of each gradient, and a sample for μ if one is due.
+        """
+        starts = [solver.begin(step) for solver in plan.solvers]
+        due = self._state.schedule.wants_sample and plan.constrained
+        checks, sizes, sample, movement, measured = step.ranks.read_all(
+            [check for start in starts for check in start.checks],
+            [self._screen.sizes(gradients)],
+            [sample_of(plan, gradients, max(map(rate, groups)))] if due else [],
+            self._watch.look(plan, gradients, step.number),
+            self._base.unread(),
+        )
+        self._base.take(measured)
+        if not math.isfinite(sum(sizes)):  # It may be just the norm that overflows.
+            require_finite_gradients(groups, step.ranks)
+        if all(check < 0 for check in checks):
+            self._watch.take(movement)
+            return starts, sizes, sample
+        if restore is None or not plan.problem.violated():
+            raise _diagnosis(plan.problem)
+        del starts
+        restore()
+        return self._begin(plan, groups, step, gradients, None)
 
 
 def _diagnosis(problem: Problem) -> ConstraintError:
@@ -142,7 +147,8 @@ def _diagnosis(problem: Problem) -> ConstraintError:
     )
 
 
-def _info(problem: Problem, step: int, mu: float, outcome: Outcome, known: Memory) -> Info:
+def _info(plan: Plan, step: int, mu: float, outcome: Outcome, known: Memory) -> Info:
+    problem = plan.problem
     shaped = {
         block: block.remembered_multipliers(known.get(block, {}))
         for group in problem.groups
@@ -150,14 +156,15 @@ def _info(problem: Problem, step: int, mu: float, outcome: Outcome, known: Memor
     }
     for report in outcome.multipliers:
         shaped |= report()
-    theta = min(-outcome.peak, outcome.theta)
+    peak = max([outcome.peak, *(float(block.peak()) for block in plan.partly_checked)])
+    theta = min(-peak, outcome.theta)
     multipliers = problem.multipliers({b: z for b, z in shaped.items() if z is not None})
     return Info(
         step,
         mu,
         theta if theta < math.inf else 0.0,
         outcome.gamma,
-        outcome.peak,
+        peak,
         multipliers,
         expected=estimates(problem, known),
     )

@@ -13,10 +13,8 @@ from torch import Tensor
 from .._distributed._shards import local, own_part
 from .._sets._arguments import Bound, interval, require_broadcast, tensor_list
 from .._sets._protocol import Block, Constraint, Depth, Linear, Scope
-from .._solver import Slot, Solver
 from .._vector import WIDE, largest, least_positive, working_dtype
 from ..errors import ConstraintError
-from ._clamp import Clamp
 
 
 class Box(Constraint):
@@ -91,11 +89,6 @@ class Bounds(Block):
         if not (self.lowest.dim() or self.highest.dim()) and self.fixed is None:
             ends = self.lower, self.lowest, self.highest, self.upper
             self.ends = tuple(torch.stack([end.to(WIDE) for end in ends]).tolist())
-            self.batch = self.ends, tensor.device
-
-    def solver(self, blocks: list[Block], slots: list[Slot], barrier: bool) -> Solver | None:
-        only_bounds = all(isinstance(block, Bounds) for block in blocks)
-        return Clamp(blocks, slots) if only_bounds and not barrier else None
 
     def stored(self) -> Tensor:
         """This process's part of the tensor."""
@@ -166,7 +159,7 @@ class Bounds(Block):
             torch.where(x > high, inner_high, torch.maximum(inner_high, x)),
         )
 
-    def nearest(self, target: list[Tensor], w: list[Tensor], depth: Depth) -> list[Tensor]:
+    def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
         low, high = self.lowest.to(WIDE), self.highest.to(WIDE)
         margin = ((high - low) / 4).clamp_max(depth.theta)
         return [target[0].clamp(low + margin, high - margin)]

@@ -26,6 +26,8 @@ class Between(Constraint):
     >>> constraints = [Between(lambda: w.mean(), -0.1, 0.1)]
     """
 
+    runs_the_model = True
+
     def __init__(self, fn: Callable[[], Tensor], lower: Bound = None, upper: Bound = None) -> None:
         require_plain_callable(fn, "The function of Between")
         self._fn, self.lower, self.upper = fn, lower, upper
@@ -56,6 +58,8 @@ class Equal(Constraint):
     >>> w = torch.nn.Parameter(torch.ones(3))
     >>> constraints = [Equal(lambda: w.square().sum(), 3)]
     """
+
+    runs_the_model = True
 
     def __init__(
         self,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -72,7 +73,7 @@ class Cone(Block):
         model.excess, model.curvature = (rho - norm).square() / (2 * rho), self._base / rho
         return model
 
-    def nearest(self, target: list[Tensor], w: list[Tensor], depth: Depth) -> list[Tensor]:
+    def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
         (y,) = target
         lift = depth.at(2 * self.rounding * y.norm() + least_positive(self._tensor.dtype))
         base, height = y * self._base, y[-1] - lift

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from .._sets._arguments import Bound, interval, one_tensor
+from .._sets._matrices import eigh, full_precision, symmetric
+from .._sets._projectable import Projectable
 from .._sets._protocol import Block, Constraint, Depth, Scope
 from .._vector import WIDE, least_positive, rounding, working_dtype
 from ..errors import ConstraintError
-from ._matrices import eigh, exact, symmetric
-from ._projectable import Projectable
 
 
 class Eigenvalues(Constraint):
@@ -27,7 +27,7 @@ class Eigenvalues(Constraint):
     True
     """
 
-    is_domain = projected = True
+    is_domain = True
 
     def __init__(self, tensor: Tensor, lower: Bound = None, upper: Bound = None) -> None:
         self._tensor = one_tensor(tensor, "Eigenvalues")
@@ -65,29 +65,29 @@ class Spectrum(Projectable):
     ) -> None:
         super().__init__(label, [tensor], scope)
         self._lower, self._upper, self.breadth = lower, upper, math.sqrt(tensor.shape[-1])
-        self.reach = 0.05 if lower >= 0 else 1.0
+        self.key = tensor.shape, lower, upper
+        if lower >= 0:  # A force that lagged would fight against the brake.
+            self.reach, self.follow = 0.05, 1.0
 
     def _level(self, values: Tensor) -> Tensor:
         """The error of ``eigvalsh`` and ``cholesky`` on each matrix, from its eigenvalues."""
         norm = torch.linalg.vector_norm(values, 2, -1, True)
         return 2 * rounding(working_dtype(self.tensor.dtype)) * norm
 
-    def value(self) -> Tensor:
-        return self.excess().view(1)
-
-    def excess(self, room: float = 0.0) -> Tensor:
-        x = self.stored().to(WIDE)
+    def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
+        x = points[0].to(WIDE)
         values = torch.linalg.eigvalsh(x.nan_to_num(0.0, 0.0, 0.0))
         rows = torch.maximum(self._lower - values, values - self._upper)
         peak, skew = (rows + room * self._level(values)).amax(), (x - x.mT).abs().amax()
         return torch.where(skew == 0, peak, peak.maximum(skew))
 
     def scale(self) -> float:
-        inside = eigh(symmetric(self.stored()))[0].clamp(self._lower, self._upper)
+        inside = eigh(symmetric(self.stored()[0]))[0].clamp(self._lower, self._upper)
         return float(inside.abs().mean()) or 1.0
 
-    def nearest(self, target: list[Tensor], w: list[Tensor], depth: Depth) -> list[Tensor]:
-        matrix = symmetric(exact(target[0]))
+    @full_precision
+    def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
+        matrix = symmetric(target[0])
         values, vectors = eigh(matrix)
         inside = values.to(WIDE).clamp(self._lower, self._upper)
         blur = 0.6 * self.rounding * inside.abs().amax(-1, keepdim=True)
@@ -100,8 +100,8 @@ class Spectrum(Projectable):
         point = matrix.masked_fill_(far[..., None], 0) + vectors * spectrum @ vectors.mT
         return [symmetric(point).to(target[0].dtype)]
 
-    def even(self, root: Tensor) -> Tensor:
-        return root.mean((-2, -1), keepdim=True)
+    def mean(self, tensor: Tensor) -> Tensor:
+        return tensor.mean((-2, -1), keepdim=True)
 
     def obstacle(self, blocks: Sequence[Block]) -> str | None:
         for box in filter(None, [block.intervals for block in blocks]):

@@ -43,7 +43,7 @@ class Expected(Constraint):
     >>> constraints = [Expected(lambda x: model(x).mean(), -0.1, 0.1, batches=rows.split(64))]
     """
 
-    is_statistical = True
+    is_statistical = runs_the_model = True
 
     def __init__(
         self,

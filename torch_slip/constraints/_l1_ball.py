@@ -2,27 +2,30 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from .._distributed._shards import own_part
 from .._sets._arguments import positive
+from .._sets._centered import Centered
+from .._sets._l1_lifted import Envelope
+from .._sets._projectable import Projectable
 from .._sets._protocol import Block, Constraint, Depth, Scope
-from .._solver._margin import smaller
+from .._sets._region import Join, Landing, Update
 from .._torch import local
-from .._vector import WIDE, dot, rounding, sum_of_squares, working_dtype
+from .._vector import WIDE, dot, rounding, smaller, working_dtype
 from ..errors import ConstraintError
-from ._centered import Centered
-from ._l1_lifted import Envelope
-from ._projectable import Projectable
-from ._wish import Move, Wish
 
 _PATIENT_ROUNDS = 100
+
+_ERROR = 0.01
+"""The share by which z may be short of the one that spends the budget."""
 
 
 class L1Ball(Centered):
@@ -35,8 +38,6 @@ class L1Ball(Centered):
     5.0
     """
 
-    projected = True
-
     def bind(self, label: str, scope: Scope) -> list[Block]:
         radius = positive(self.radius, "radius", label)
         return [Diamond(label, self._tensors, scope, radius, self._centers)]
@@ -45,7 +46,7 @@ class L1Ball(Centered):
 class Diamond(Projectable):
     """The row ‖x − center‖₁ − radius."""
 
-    stored_as, takes_shards, diagonal = "Diamond", True, True
+    stored_as, takes_shards, diagonal, count = "Diamond", True, True, 1
 
     def __init__(
         self,
@@ -56,9 +57,12 @@ class Diamond(Projectable):
         centers: dict[Tensor, Tensor],
     ) -> None:
         super().__init__(label, tensors, scope)
-        self.shape, self.radius, self._tensors = (), radius, tensors
+        self.shape, self.radius = (), radius
         self._frozen = [tensor for tensor in tensors if not scope.moves(tensor)]
         self.centers = {t: own_part(c, t).to(t.device) for t, c in centers.items()}
+        self._centers = [self.centers[p] for p in self.params] if centers else []
+        if not (self._frozen or self.shards.group):
+            self.key = radius, bool(centers), *(tensor.shape for tensor in tensors)
         self.breadth = math.sqrt(sum(tensor.numel() for tensor in tensors))
         summing = max(rounding(working_dtype(t.dtype)) for t in tensors) * self.breadth / 8
         self.level = (self.rounding + summing) * radius
@@ -68,28 +72,41 @@ class Diamond(Projectable):
         if not math.isfinite(self._blur):
             raise ConstraintError(f"{label} has a center that is not finite. Correct it.")
 
+    def joint_shape(self, regions: int) -> tuple[int, ...]:
+        return (regions, -1) if regions > 1 else (-1,)
+
+    def joined(self, regions: Sequence[Any], join: Join) -> Self:
+        joint = copy.copy(self)
+        joint.count, joint._blur = len(regions), max(region._blur for region in regions)
+        if centers := {p: c for region in regions for p, c in region.centers.items()}:
+            joint._centers = join(lambda param: centers[param].expand_as(local(param)))
+        return joint
+
     def _total(self, parts: Iterable[Tensor]) -> Tensor:
-        sums = [part.sum() if part.dim() else part for part in parts]
-        return self.shards.sum(
-            sums[0].to(WIDE) if len(sums) == 1 else torch.stack(sums).sum(dtype=WIDE)
-        )
+        """The sum over each ball, ready to broadcast."""
+        sums = [part.sum(1, keepdim=True) if self.count > 1 else part.sum() for part in parts]
+        return self.shards.sum(sum(sums[1:], sums[0].to(WIDE)))
 
     def offset(self, tensor: Tensor, point: Tensor | None = None) -> Tensor:
         """``point``, or else what ``tensor`` stores, less the centre of ``tensor``."""
         x = local(tensor).to(working_dtype(tensor.dtype)) if point is None else point
         return x - self.centers[tensor] if self.centers else x
 
-    def value(self) -> Tensor:
-        return self.excess().view(1)
+    def _offsets(self, points: list[Tensor]) -> list[Tensor]:
+        return [(x - c).to(x.dtype) for x, c in zip(points, self._centers)] or points
+
+    def stored(self) -> list[Tensor]:
+        return [local(param).to(working_dtype(param.dtype)) for param in self.params]
 
     def _naive(self, parts: Iterable[Tensor]) -> Tensor:
         """The norm as ``vector_norm`` has it, which adds in one long chain and can be 1% off."""
-        return self._total(torch.linalg.vector_norm(part, 1) for part in parts)
+        dim = 1 if self.count > 1 else None
+        return self._total(torch.linalg.vector_norm(part, 1, dim, True) for part in parts)
 
-    def excess(self, room: float = 0.0) -> Tensor:
-        offsets = list(map(self.offset, self._tensors))
-        found = self._total(map(torch.abs, offsets)) + (room * self.level - self.radius)
-        return found.maximum(self._naive(offsets) - self.radius) if room else found
+    def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
+        offsets = self._offsets(points) + list(map(self.offset, self._frozen))
+        found = self._total(map(torch.abs, offsets)) + room * self.level
+        return (found.maximum(self._naive(offsets)) if room else found).amax() - self.radius
 
     def scale(self) -> float:
         return self.radius
@@ -101,50 +118,51 @@ class Diamond(Projectable):
         return left - smaller(depth.at(self.level + self._blur), left / 2)
 
     def _rounds(
-        self, offsets: list[Tensor], w: list[Tensor], budget: Any, z: Tensor, kept: list[Tensor]
-    ) -> Iterator[tuple[Tensor, Tensor]]:
-        """Each round leaves max(|offset| − z·w, 0) in ``kept``, and yields z and the sum of that.
+        self, offsets: list[Tensor], w: list[Any], budget: Any, z: Tensor
+    ) -> Iterator[tuple[list[Tensor], Tensor, Tensor, Tensor]]:
+        """Yields what is kept, max(|offset| − z·w, 0), with its sum, z, and the sum's last slope.
 
         Newton's method rises to the z that spends the budget, after a first step to below it.
         """
+        sizes, kept = list(map(torch.abs, offsets)), list(map(torch.empty_like, offsets))
+        w = [own if torch.is_tensor(own) else x.new_full((), own) for own, x in zip(w, kept)]
+        slope = torch.zeros_like(z)
         while True:
-            for offset, rate, part in zip(offsets, w, kept):
-                torch.abs(offset, out=part).addcmul_(rate, z, value=-1).clamp_min_(0)
+            for size, own, part in zip(sizes, w, kept):
+                torch.addcmul(size, own, z.to(size.dtype), value=-1, out=part).clamp_min_(0)
             total = self._total(kept)
-            yield z, total
-            slope = self._total(part.sign_().mul_(rate) for part, rate in zip(kept, w))
+            yield kept, total, z, slope
+            slope = self._total(part.sign_().mul_(own) for part, own in zip(kept, w))
             z = z.addcdiv(total - budget, slope).clamp_min_(0)
 
     def _points(self, offsets: list[Tensor], kept: list[Tensor], share: Tensor) -> list[Tensor]:
         """At most ``share`` of what was ``kept``, in its place."""
         share = share.nan_to_num(1.0).clamp_max_(1)
-        points = [part.mul_(share).copysign_(offset) for part, offset in zip(kept, offsets)]
-        if self.centers:
-            return [point.add_(self.centers[p]) for p, point in zip(self.params, points)]
-        return points
+        points = [x.mul_(share.to(x.dtype)).copysign_(offset) for x, offset in zip(kept, offsets)]
+        return [point.add_(center) for point, center in zip(points, self._centers)] or points
 
-    def _offsets(self, target: list[Tensor]) -> list[Tensor]:
-        return [self.offset(p, y).to(y.dtype) for p, y in zip(self.params, target)]
-
-    def nearest(self, target: list[Tensor], w: list[Tensor], depth: Depth) -> list[Tensor]:
-        offsets, budget, last = self._offsets(target), self._budget(depth), -1.0
-        kept, zero = list(map(torch.empty_like, offsets)), target[0].new_zeros((), dtype=WIDE)
-        for z, total in islice(self._rounds(offsets, w, budget, zero, kept), _PATIENT_ROUNDS):
-            if not (total > budget) & (z > last):
+    def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
+        offsets, budget = self._offsets(target), self._budget(depth)
+        last = target[0].new_full((self.count, 1) if self.count > 1 else (), -1, dtype=WIDE)
+        rounds = islice(self._rounds(offsets, w, budget, last + 1), _PATIENT_ROUNDS)
+        for kept, total, z, _ in rounds:  # noqa: B007
+            if not ((total > budget) & (z > last)).any():
                 break
-            last = float(z)
-        stored = (part.to(working_dtype(p.dtype)) for p, part in zip(self.params, kept))
+            last = z
+        stored = (part.to(working_dtype(self.tensor.dtype)) for part in kept)
         return self._points(offsets, kept, budget / total.maximum(self._naive(stored)))
 
-    def advance(self, wish: Wish) -> Move:
+    def advance(self, update: Update) -> Landing:
         """A few rounds from the last step's z. Scaling takes off what they leave too much."""
-        if wish.careful:
-            return super().advance(wish)
-        offsets, budget, kept = self._offsets(wish.targets), self._budget(wish.depth), wish.spares
-        rounds = self._rounds(offsets, wish.w, budget, self.rows_of(wish.forces), kept)
-        *_, (_, total) = islice(rounds, wish.rounds)
-        error = (1 - budget / total).clamp_min(0) * self._total(map(sum_of_squares, kept)).sqrt()
-        return wish.ending_at(self._points(offsets, kept, budget / total), error=error)
+        if update.careful:
+            return super().advance(update)
+        offsets, budget = self._offsets(update.targets), self._budget(update.depth)
+        first = update.z.view((-1, 1) if self.count > 1 else ())
+        rounds = self._rounds(offsets, update.w, budget, first)
+        *_, (kept, total, z, slope) = islice(rounds, 2 + math.ceil(update.effort))
+        error = (total - budget - _ERROR * z * slope).amax() - self.level
+        points = self._points(offsets, kept, budget / total)
+        return update.landing(points, z=z.view(-1), error=error)
 
     def lifted(self) -> tuple[Constraint, list[Tensor]]:
         envelope = Envelope(self)

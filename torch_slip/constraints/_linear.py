@@ -13,10 +13,10 @@ from torch import Tensor
 from .._distributed._shards import local, own_part
 from .._sets._arguments import constant, require_broadcast, tensor_list
 from .._sets._dense import MatrixLinear
+from .._sets._polyhedron import least_push
 from .._sets._protocol import Block, Constraint, Depth, Linear, Scope
 from .._vector import WIDE, largest, rounding
 from ..errors import ConstraintError, InfeasibleError
-from ._polyhedron import least_push
 
 _SMALL = 1 << 20  # A sparse matrix with at most this many places is faster as a dense one.
 _MOST_REDUCED_ROWS = 2048
@@ -168,7 +168,7 @@ class Affine(Block):
         """The z for which a move by −Aᵀz is the shortest that undoes the rows' ``excess``."""
         return least_push(self._gram, excess)
 
-    def nearest(self, target: list[Tensor], w: list[Tensor], depth: Depth) -> list[Tensor]:
+    def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
         at = dict(zip(self.params, target))
         point = [at.get(t, local(t)).to(WIDE) for t in self._tensors]
         excess = self._whole.jvp(point) - self._b

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from .._sets._arguments import constant, dimension, one_tensor
+from .._sets._isotonic import isotonic
+from .._sets._projectable import Projectable
 from .._sets._protocol import Block, Constraint, Depth, Linear, Scope
-from .._vector import WIDE, least_positive
+from .._vector import WIDE, largest, least_positive
 from ..errors import ConstraintError
-from ._isotonic import isotonic
-from ._projectable import Projectable
 
 
 class Ordered(Constraint):
@@ -26,7 +26,7 @@ class Ordered(Constraint):
     0.1
     """
 
-    is_domain = projected = True
+    is_domain = True
 
     def __init__(self, tensor: Tensor, gap: float | Tensor = 0, dim: int = -1) -> None:
         self._tensor = one_tensor(tensor, "Ordered")
@@ -52,32 +52,36 @@ class Gaps(Projectable):
     """The rows gap + xᵢ − xᵢ₊₁. They are linear, so they also have a Jacobian."""
 
     stored_as, smooth, diagonal, curvature = "Gaps", True, True, 0.0
+    reach, follow = 0.2, 1.0  # A force that lagged would fight against the brake.
 
     def __init__(self, label: str, tensor: Tensor, scope: Scope, gap: float, dim: int) -> None:
         super().__init__(label, [tensor], scope)
-        self.dim, self.count, self._gap = dim, max(tensor.shape[dim] - 1, 0), gap
-        self.shape = (*self.shape[:dim], self.count, *self.shape[dim + 1 :])
-        self.level, self.breadth = self.rounding * gap, 1 / max(self.count, 1)
-        self.reach = 0.2
+        self.dim, self.gaps, self._gap = dim - tensor.dim(), max(tensor.shape[dim] - 1, 0), gap
+        self.shape = (*self.shape[:dim], self.gaps, *self.shape[dim + 1 :])
+        self.level, self.breadth = self.rounding * gap, 1 / max(self.gaps, 1)
+        self.key = tensor.shape, dim, gap
         self.outline.append(list(self.shape))
 
     def value(self) -> Tensor:
-        return self._gap - self.stored().to(WIDE).diff(dim=self.dim).flatten()
+        return self._gap - self.stored()[0].to(WIDE).diff(dim=self.dim).flatten()
+
+    def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
+        return largest(points[0].diff(dim=self.dim).neg_()).to(WIDE) + self._gap + room * self.level
 
     def peak(self) -> Tensor:
-        if not self.size:
-            return super().peak()
-        return self._gap - self.stored().diff(dim=self.dim).amin().to(WIDE)
+        return self.excess(self.stored())
 
     def linearize(self) -> Linear:
         return _GapsLinear(self)
 
     def scale(self) -> float:
-        return (float(self.stored().abs().mean()) or 1.0) * self.breadth
+        return (float(self.stored()[0].abs().mean()) or 1.0) * self.breadth
 
-    def nearest(self, target: list[Tensor], w: list[Tensor], depth: Depth) -> list[Tensor]:
+    def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
         """Less the sum of the gaps before each element, it is an isotonic regression."""
-        y, weight = (t.movedim(self.dim, -1) for t in (target[0], w[0].expand_as(target[0])))
+        y, weight = (
+            t.movedim(self.dim, -1) for t in (target[0], torch.zeros_like(target[0]) + w[0])
+        )
         # Pooling may carry an element to where the stored numbers lie further apart.
         size = y.abs()
         size = size.amax(-1, True) if depth.roundings > 2 else size[..., 1:].maximum(size[..., :-1])
@@ -88,13 +92,13 @@ class Gaps(Projectable):
         return [point.to(y.dtype).movedim(-1, self.dim)]
 
     def rows_of(self, forces: list[Tensor]) -> Tensor:
-        return forces[0].cumsum(self.dim, dtype=WIDE).narrow(self.dim, 0, self.count).clamp_min(0)
+        return forces[0].cumsum(self.dim, dtype=WIDE).narrow(self.dim, 0, self.gaps).clamp_min(0)
 
 
 class _GapsLinear(Linear):
     def __init__(self, block: Gaps) -> None:
         super().__init__(block.params, block.value(), block.shards)
-        self._dim, self._count, self._shape = block.dim, block.count, block.shape
+        self._dim, self._count, self._shape = block.dim, block.gaps, block.shape
 
     def jvp(self, direction: Sequence[Tensor]) -> Tensor:
         return -direction[0].diff(dim=self._dim).flatten()

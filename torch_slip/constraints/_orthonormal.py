@@ -3,70 +3,92 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._sets._matrices import (
+    MatrixShape,
+    full_precision,
+    lower_gram,
+    matrix_tensor,
+    shifted_,
+    symmetric,
+)
+from .._sets._projectable import Projectable
 from .._sets._protocol import Block, Constraint, Depth, Scope
+from .._sets._region import Landing, Update
 from .._vector import WIDE, rounding, working_dtype
-from ._matrices import as_wide, from_wide, lower_gram, matrix_tensor, shifted_, symmetric
-from ._projectable import Projectable
-from ._wish import Move, Wish
 
 
 class Orthonormal(Constraint):
     """The columns of ``tensor`` are orthonormal, or its rows if there are fewer of those.
 
-    All dimensions but the first are flattened, as in ``torch.nn.init.orthogonal_``.
+    Args:
+        tensor: A parameter. All its dimensions but the first are flattened, as in
+            ``torch.nn.init.orthogonal_``.
+        batched: Take the last two dimensions as the matrix, as for a stack of rotations.
 
     >>> constraints = [Orthonormal(torch.nn.init.orthogonal_(torch.nn.Linear(3, 2).weight))]
     """
 
-    projected = True
-
-    def __init__(self, tensor: Tensor) -> None:
+    def __init__(self, tensor: Tensor, *, batched: bool = False) -> None:
+        self._batched = bool(batched)
         self._tensor = matrix_tensor(tensor, "Orthonormal", "UnitNorm(tensor, dim=None)")
 
     def bind(self, label: str, scope: Scope) -> list[Block]:
-        return [Frame(label, self._tensor, scope)]
+        return [Frame(label, self._tensor, scope, self._batched)]
 
 
 class Frame(Projectable):
-    """The rows AAᵀ − I, where A is the tensor as a wide matrix."""
+    """The outputs AAᵀ − I, where A is each matrix, transposed if it is tall."""
 
     stored_as, costly = "Frame", True
-    equality, convex = True, False
+    equality, convex, follow = True, False, 1.0
 
-    def __init__(self, label: str, tensor: Tensor, scope: Scope) -> None:
+    def __init__(self, label: str, tensor: Tensor, scope: Scope, batched: bool) -> None:
         super().__init__(label, [tensor], scope)
-        length = max(len(tensor), tensor.numel() // len(tensor))
-        summing = rounding(working_dtype(tensor.dtype)) * max(4, math.sqrt(length) / 8)
+        self._matrix, self.key = MatrixShape.of(tensor, batched), (tensor.shape, batched)
+        self.outline += [list(self._matrix)] if batched and tensor.dim() > 2 else []
+        summing = rounding(working_dtype(tensor.dtype)) * max(4, math.sqrt(max(self._matrix)) / 8)
         self._tolerance = 2 * self.rounding + summing
 
     def value(self) -> Tensor:
-        return shifted_(lower_gram(as_wide(self.stored())), -1.0).abs_().amax().to(WIDE).view(1)
+        return super().value() + self._tolerance
 
-    def excess(self, room: float = 0.0) -> Tensor:
-        return self.peak() - self._tolerance
+    @full_precision
+    def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
+        errors = shifted_(lower_gram(self._matrix.wide(*points)), -1.0)
+        return errors.abs().amax().to(WIDE) - self._tolerance
 
-    def nearest(self, target: list[Tensor], w: list[Tensor], depth: Depth) -> list[Tensor]:
-        rows = as_wide(target[0]).nan_to_num(0.0, 0.0, 0.0)
-        left, _, right = torch.linalg.svd(rows, full_matrices=False)
+    def mean(self, tensor: Tensor) -> Tensor:
+        return self._matrix.mean(tensor)
+
+    @staticmethod
+    def _polar(rows: Tensor) -> Tensor:
+        left, _, right = torch.linalg.svd(rows.nan_to_num(0.0, 0.0, 0.0), full_matrices=False)
         polar = left @ right  # One step of Newton's method takes out the SVD's own error.
-        return [from_wide(polar.addmm(polar @ polar.T, polar, beta=1.5, alpha=-0.5), target[0])]
+        return polar.baddbmm(polar @ polar.mH, polar, beta=1.5, alpha=-0.5)
 
-    def advance(self, wish: Wish) -> Move:
+    @full_precision
+    def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
+        return [self._matrix.restore(self._polar(self._matrix.wide(*target)), *target)]
+
+    @full_precision
+    def advance(self, update: Update) -> Landing:
         """The normal part SA of the step goes to the force, and only the rest moves the point.
 
         So no inward force can throw the point through the origin. The Gram matrix at the end of a
         tangent step is at least I, and its Cholesky factor leads back to the set.
         """
-        (x,), rows, step = wish.starts, as_wide(wish.starts[0]), as_wide(wish.steps[0])
-        strain = symmetric(step @ rows.T)
-        end = step.addmm(strain, rows, alpha=-1).add_(rows)
-        if wish.careful:
-            (end,) = self.nearest([end], wish.w, wish.depth)
+        (x,), (y,), (w,), matrix = update.starts, update.targets, update.w, self._matrix
+        rows, step = matrix.wide(x), matrix.wide(y - x)
+        strain = symmetric(step @ rows.mH)
+        end = step.baddbmm(strain, rows, alpha=-1).add_(rows)
+        if update.careful:
+            end = self._polar(end)
         else:
             factor, _ = torch.linalg.cholesky_ex(lower_gram(end))
-            end = torch.linalg.solve_triangular(factor.T, end.T, upper=True, left=False).T
-        return Move([from_wide(end, x)], [from_wide(strain @ end, x)])
+            end = torch.linalg.solve_triangular(factor.mT, end.mT, upper=True, left=False).mT
+        return Landing([matrix.restore(end, x)], [matrix.restore(strain @ end, x).div_(w)])

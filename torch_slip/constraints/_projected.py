@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._distributed._shards import fixed_noise
 from .._sets._arguments import one_tensor
+from .._sets._projectable import Projectable
 from .._sets._protocol import Block, Constraint, Depth, Scope
+from .._sets._region import Landing, Update
 from .._torch import local
 from .._vector import WIDE, largest
 from ..errors import ConstraintError
-from ._projectable import Projectable
 
 Projection = Callable[[Tensor], Tensor]
+
+_THROWN = 2.0
+"""A move is blamed on the force if it is this many times as long as the optimizer's own."""
 
 
 class Projected(Constraint):
@@ -27,8 +33,6 @@ class Projected(Constraint):
     >>> weight = torch.nn.Parameter(torch.eye(3))
     >>> constraints = [Projected(weight, torch.tril)]
     """
-
-    projected = True
 
     def __init__(self, tensor: Tensor, project: Projection) -> None:
         self._tensor = one_tensor(tensor, "Projected")
@@ -52,7 +56,7 @@ class Image(Projectable):
     """The row max|project(x) − x|, which is held to ``tolerance`` times max|x|."""
 
     stored_as, costly = "Image", True
-    equality, convex, may_throw = True, False, True
+    equality, convex, follow = True, False, 1.0
     tolerance: float
 
     def __init__(self, label: str, tensor: Tensor, scope: Scope, project: Projection) -> None:
@@ -89,18 +93,31 @@ class Image(Projectable):
             )
         return 4 * worst + self.rounding * (16 if self.tensor.itemsize >= 4 else 2)
 
-    def value(self) -> Tensor:
-        x = self.stored()
-        return largest((self._call(x.nan_to_num(0.0, 0.0, 0.0)) - x).abs()).to(WIDE).view(1)
+    def _gap(self, x: Tensor) -> Tensor:
+        return largest((self._call(x.nan_to_num(0.0, 0.0, 0.0)) - x).abs()).to(WIDE)
 
-    def excess(self, room: float = 0.0) -> Tensor:
-        size = largest(self.stored().abs()).to(WIDE)
+    def value(self) -> Tensor:
+        return self._gap(*self.stored()).view(1)
+
+    def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
+        size = largest(points[0].abs()).to(WIDE)
         # What the function has just returned is taken on trust, if it is finite.
-        gap = 0 * size if room else self.value()[0]
+        gap = 0 * size if room else self._gap(*points)
         return gap - self.tolerance * size - torch.finfo(WIDE).tiny
 
-    def nearest(self, target: list[Tensor], w: list[Tensor], depth: Depth) -> list[Tensor]:
+    def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
         return [self._call(target[0].nan_to_num(0.0, 0.0, 0.0))]
+
+    def advance(self, update: Update) -> Landing:
+        """Adam's w grows as g + F vanishes, until an inward force throws y to the far side of a set
+        that is not convex. Any w has the same fixed points, so more effort means a smaller one."""
+        if update.fed is None:
+            return super().advance(update)
+        update = replace(update, w=[update.w[0] * 0.25**update.effort])
+        landing, (x,), norm = super().advance(update), update.starts, torch.linalg.vector_norm
+        usual = norm(update.points[0] - x) + 4 * self.rounding * norm(x)
+        moved, pushed = norm(landing.points[0] - x), norm(update.targets[0] - update.points[0])
+        return landing._replace(error=(moved / _THROWN).minimum(pushed) - usual)
 
     def project(self, margin: float) -> bool:
         super().project(margin)

@@ -2,36 +2,24 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
-from functools import partial
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from .._distributed._shards import Slices, local
 from .._sets._arguments import dimension, one_tensor
+from .._sets._intervals import Intersection
 from .._sets._protocol import Block, Constraint, Depth, Linear, Scope
-from .._solver import (
-    BaseStep,
-    Intersection,
-    Memory,
-    Outcome,
-    Slot,
-    Solver,
-    Start,
-    Step,
-    Tile,
-    Trial,
-    margins_of,
-    recall,
-    whole_tile,
-)
+from .._sets._region import Join, Landing, Region, Update
+from .._sets._scaling import Scaling
 from .._vector import WIDE, largest, least_positive
 from ._box import Bounds
 
 _PATIENT_ROUNDS = 30
-_MOST_ROUNDS = 10
 _SUM_ERROR = 1e-4
 
 
@@ -74,8 +62,8 @@ class UnitSums(Block):
         self.tolerance = 2 * self.rounding
         self.covers, self.breadth = positive, 1 / max(self.slices.length, 1)
 
-    def solver(self, blocks: list[Block], slots: list[Slot], barrier: bool) -> Solver | None:
-        return Levelling(self, slots[0]) if len(blocks) == 2 and not barrier else None
+    def region(self, bounds: list[Block], elementwise: bool) -> Region | None:
+        return _Simplices(self, elementwise) if len(bounds) == 1 else None
 
     def value(self) -> Tensor:
         # Rounded sums along two dimensions would contradict each other about the total.
@@ -91,42 +79,9 @@ class UnitSums(Block):
         """The lower bound ``theta``, kept storable and well below the slice's mean."""
         return max(min(theta, 0.5 / self.slices.length), least_positive(self.tensor.dtype))
 
-    def levelled(
-        self, target: Tensor, weight: Tensor, guess: Tensor, least: float, rounds: int
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The x >= ``least`` with unit sums that is nearest to ``target``, in the norm 1/weight.
-
-        It is max(target − weight·y, least). Any set of elements assumed to be off their bound gives
-        a lower bound on y, and Newton's method rises from there to the root in a few ``rounds``;
-        ``guess`` is such a set. Returns x, y and the error in the sums before x was rescaled.
-        """
-        slices, total = self.slices, 1 - least * self.slices.length
-        excess = target - least
-
-        def level(free: Tensor) -> Tensor:
-            y = (slices.sum(excess * free) - total) / slices.sum(weight * free)
-            return slices.expand(y.nan_to_num(-math.inf, neginf=-math.inf)).to(target.dtype)
-
-        # Measured from the level of the leading element, huge targets do not swamp the unit sum.
-        shift = slices.max(excess / weight)
-        excess = (excess / weight - shift) * weight
-        y = torch.maximum(level(guess), slices.max((excess - total) / weight))
-        for _ in range(rounds):
-            y = torch.maximum(y, level(excess > weight * y))
-        share = (excess - weight * y).clamp_min(0)
-        sums = slices.sum(share)
-        point = share * slices.expand(total / sums).to(share.dtype) + least
-        return point, y + shift, (sums - total).abs()
-
-    def nearest(self, target: list[Tensor], w: list[Tensor], depth: Depth) -> list[Tensor]:
-        """With equal weights, the level is the highest that some k largest elements ask for."""
-        (dim,), least = self.slices.dims, self.least(depth.theta)
-        y, total = target[0].movedim(dim, -1), 1 - least * self.slices.length
-        y = y - y.amax(-1, keepdim=True)
-        counts = torch.arange(1, y.shape[-1] + 1, device=y.device)
-        levels = (y.sort(descending=True).values.cumsum(-1) - total) / counts
-        share = (y - levels.amax(-1, keepdim=True)).clamp_min_(0)
-        return [(share * (total / share.sum(-1, keepdim=True)) + least).movedim(-1, dim)]
+    def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
+        (y,), least = target, self.least(depth.theta)
+        return [_lowered(self.slices, y, torch.ones_like(y), y > least, least, None)[0]]
 
     def rows_of(self, forces: list[Tensor]) -> Tensor:
         """Those of the bounds. An element that is off its bound feels the sum's force alone."""
@@ -139,8 +94,7 @@ class UnitSums(Block):
         wide = x.to(WIDE)
         wrong = self.slices.sum((x < self.positive.lowest).to(WIDE)) > 0
         wrong = self.slices.expand(wrong | (self.value().abs() > self.tolerance))
-        least = self.least(margin / self.slices.length)
-        point, _, _ = self.levelled(wide, torch.ones_like(wide), wide > 0, least, _PATIENT_ROUNDS)
+        (point,) = self.nearest([wide], [], Depth(margin / self.slices.length, 0.0))
         x.copy_(torch.where(wrong, point, wide))
         return True
 
@@ -166,54 +120,85 @@ class _SumsLinear(Linear):
         return self._slices.expand(rows).expand(self._shape)
 
 
-class Levelling(Solver):
-    """Lowers each slice to the level at which it sums to 1: the nearest point of N(θ)."""
+class _Simplices(Region):
+    """Each slice is lowered to the level z at which it sums to 1.
 
-    def __init__(self, sums: UnitSums, slot: Slot) -> None:
-        super().__init__([sums.positive, sums], [whole_tile(slot)])
-        self._sums, self._positive = sums, Intersection([sums.positive])
+    The force of a sum is z on all its elements. An ``elementwise`` optimizer needs no other.
+    """
 
-    def _measure(self) -> list[Tensor]:
-        drift = largest(self._sums.value().abs()) - 2 * self._sums.tolerance
-        return [self._positive.measure(self.tiles[0].read()), drift.view(1)]
+    follow = 1.0
 
-    def begin(self, step: Step) -> Start:
-        sums = self._sums
-        y = recall(step.memory.get(sums, {}), "z", sums.size, sums.device)
-        force = sums.slices.expand(y.to(self.tiles[0].dtype))
+    def __init__(self, sums: UnitSums, elementwise: bool) -> None:
+        self.blocks, self.params, self.shards = [sums.positive, sums], sums.params, sums.shards
+        self._sums, self._slices, self._positive = sums, sums.slices, Intersection([sums.positive])
+        self.keeps_force, self.count = not elementwise, sums.size * elementwise
+        self.key = None if sums.shards.group else (sums.tensor.shape, sums.slices.dims)
 
-        def pushed(tile: Tile, gradient: Tensor) -> Tensor:
-            return gradient + force
+    def joined(self, regions: Sequence[Any], join: Join) -> Self:
+        joint = copy.copy(self)
+        joint._slices = self._slices.stacked(len(regions))
+        return joint
 
-        solve = partial(self._solve, step, margins_of([self._positive], step), y, force)
-        return Start(self._measure(), pushed if self.feeds else None, solve)
+    def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
+        drift = largest((self._slices.sum(points[0].to(WIDE)) - 1).abs()) - 2 * self._sums.tolerance
+        return torch.where(drift < 0, self._positive.excess(points), drift)
 
-    def _solve(
-        self,
-        step: Step,
-        margins: tuple[list[float], Memory],
-        y: Tensor,
-        force: Tensor,
-        base: BaseStep,
-    ) -> Trial:
-        sums, (tile,), ((theta,), memory) = self._sums, self.tiles, margins
-        weight, least = base.scaling(tile).weigh(torch.ones_like(tile.start)), sums.least(theta)
-        target = tile.start + base.move(tile)
-        if self.feeds:
-            target.addcmul_(weight, force)
-        usual = step.memory.get(sums, {}).get("rounds", 2)
-        for rounds in usual, _PATIENT_ROUNDS:
-            point, level, error = sums.levelled(
-                target, weight, tile.start > 2 * least, least, rounds
-            )
-            tile.store(point)
-            *numbers, worst = yield [*self._measure(), largest(error).view(1)].copy
-            if all(n < 0 for n in numbers) and (rounds > usual or worst <= _SUM_ERROR):
-                break
-        else:
-            return (yield from self.give_up(sums))
-        y = y if step.low_rate else sums.slices.unexpand(level.to(WIDE))
-        memory = memory | {sums: {"z": y, "rounds": min(usual + (rounds > usual), _MOST_ROUNDS)}}
-        held = target.sub_(least).div_(weight).sub_(level).clamp_max_(0)
-        report = partial(self._positive.multipliers, held)
-        return Outcome(max(numbers[2:4]), theta, 1.0, memory, [report])
+    def weights(self, scalings: list[Scaling], sizes: list[int]) -> list[Any]:
+        return [scalings[0].diagonal()]
+
+    def push(
+        self, gradients: list[Tensor], points: list[Tensor], forces: list[Tensor], z: Tensor
+    ) -> tuple[list[Tensor], Tensor]:
+        (g,) = gradients
+        return [g + (forces[0] if forces else self._slices.expand(z).to(g.dtype))], z
+
+    def advance(self, update: Update) -> Landing:
+        (y,), least, slices = update.points, self._sums.least(update.depth.theta), self._slices
+        w = torch.zeros_like(y).add_(update.w[0])
+        if self.keeps_force:
+            (y,) = update.targets
+        elif update.fed is not None:
+            y = y.addcmul(w, slices.expand(update.fed).to(y.dtype))
+        rounds = None if update.careful else 2 + math.ceil(update.effort)
+        point, level, miss = _lowered(slices, y, w, update.starts[0] > 2 * least, least, rounds)
+        error = None if update.careful else largest(miss) - _SUM_ERROR
+        if self.keeps_force:
+            return update.landing([point], error=error)
+        held = (y - least).div_(w).sub_(level).clamp_max_(0)
+        return Landing([point], z=slices.unexpand(level.to(WIDE)), held=lambda: [held], error=error)
+
+    def report(self, z: Tensor, forces: list[Tensor]) -> dict[Block, Tensor]:
+        (force,) = forces
+        return self._positive.multipliers(
+            force - self._slices.max(force) if self.keeps_force else force
+        )
+
+
+def _lowered(
+    slices: Slices, target: Tensor, w: Tensor, guess: Tensor, least: float, rounds: int | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The x >= ``least`` with unit sums that is nearest to ``target``, in the norm of 1/w.
+
+    It is max(target − w·z, least). Any set of elements assumed to be off their bound gives a lower
+    bound on z, and ``guess`` is such a set. Newton's method rises from there to the root, for so
+    many ``rounds`` or else until it stops. Returns x, z and the error in the sums before x was
+    rescaled.
+    """
+    total, excess = 1 - least * slices.length, target - least
+
+    def level(free: Tensor) -> Tensor:
+        z = (slices.sum(excess * free) - total) / slices.sum(w * free)
+        return slices.expand(z.nan_to_num(-math.inf, neginf=-math.inf)).to(target.dtype)
+
+    # Measured from the level of the leading element, huge targets do not swamp the unit sum.
+    shift = slices.max(excess / w)
+    excess = (excess / w - shift) * w
+    z = torch.maximum(level(guess), slices.max((excess - total) / w))
+    for _ in range(rounds or _PATIENT_ROUNDS):
+        z, last = torch.maximum(z, level(excess > w * z)), z
+        if not rounds and not slices.unexpand(z - last).any():
+            break
+    share = (excess - w * z).clamp_min(0)
+    sums = slices.sum(share)
+    point = share * slices.expand(total / sums).to(share.dtype) + least
+    return point, z + shift, (sums - total).abs()

@@ -11,20 +11,20 @@ from torch import Tensor
 
 from .._distributed._shards import fixed_noise
 from .._sets._arguments import positive
-from .._sets._protocol import Block, Constraint, Depth, Scope
-from .._vector import WIDE, rounding, working_dtype
-from ._matrices import (
-    as_wide,
+from .._sets._matrices import (
+    MatrixShape,
     eigh,
-    from_wide,
+    full_precision,
     indefinite,
     leading_eigenpairs,
     lower_gram,
     matrix_tensor,
     shifted_,
 )
-from ._projectable import Projectable
-from ._wish import Move, Wish
+from .._sets._projectable import Projectable
+from .._sets._protocol import Block, Constraint, Depth, Scope
+from .._sets._region import Landing, Update
+from .._vector import WIDE, rounding, working_dtype
 
 _LEAST_FEW = 16
 _WELL_BELOW = 0.7
@@ -34,85 +34,100 @@ _WELL_BELOW = 0.7
 class SpectralNorm(Constraint):
     """The largest singular value of ``tensor`` is below ``max_norm``.
 
-    All dimensions but the first are flattened, as in torch's ``spectral_norm``. ``max_norm`` may be
-    assigned between steps.
+    Args:
+        tensor: A parameter. All its dimensions but the first are flattened, as in torch's
+            ``spectral_norm``.
+        max_norm: The limit, which may be assigned between steps.
+        batched: Take the last two dimensions as the matrix, and limit each matrix on its own.
 
     >>> SpectralNorm(torch.nn.Linear(3, 2).weight, 1.0).max_norm
     1.0
     """
 
-    projected = True
-
-    def __init__(self, tensor: Tensor, max_norm: float | Tensor) -> None:
+    def __init__(self, tensor: Tensor, max_norm: float | Tensor, *, batched: bool = False) -> None:
         self._tensor = matrix_tensor(tensor, "SpectralNorm", "L2Ball")
         positive(max_norm, "max_norm", "SpectralNorm")
-        self.max_norm = max_norm
+        self.max_norm, self._batched = max_norm, bool(batched)
 
     def limits(self) -> list[Any]:
         return [self.max_norm]
 
     def bind(self, label: str, scope: Scope) -> list[Block]:
         radius = positive(self.max_norm, "max_norm", label)
-        return [SingularValues(label, self._tensor, scope, radius)]
+        return [SingularValues(label, self._tensor, scope, radius, self._batched)]
 
 
 class SingularValues(Projectable):
-    """The row σ₁ − ``radius``."""
+    """The output σ₁ − ``radius`` of each matrix."""
 
     stored_as, costly = "SingularValues", True
 
-    def __init__(self, label: str, tensor: Tensor, scope: Scope, radius: float) -> None:
+    def __init__(
+        self, label: str, tensor: Tensor, scope: Scope, radius: float, batched: bool
+    ) -> None:
         super().__init__(label, [tensor], scope)
-        self.shape, self._radius = (), radius
-        self.breadth = math.sqrt(min(len(tensor), tensor.numel() // len(tensor)))
+        self.shape, self._radius = self.shape[:-2] if batched else (), radius
+        self.outline += [list(self.shape)] if self.shape else []
+        self._matrix = MatrixShape.of(tensor, batched)
+        self.key, self.breadth = (tensor.shape, batched, radius), math.sqrt(min(self._matrix))
         # The error of an SVD grows as the root of the number of singular values that crowd the top.
         self.level = rounding(working_dtype(tensor.dtype)) * self.breadth * radius
         self._blur = max(self.level, 0.6 * self.rounding * radius)
 
     def value(self) -> Tensor:
-        x = self.stored().to(WIDE).flatten(1)
-        top = torch.linalg.svdvals(x.nan_to_num(0.0, 0.0, 0.0))[:1]
+        x = self._matrix.wide(self.stored()[0]).to(WIDE)
+        top = torch.linalg.svdvals(x.nan_to_num(0.0, 0.0, 0.0))[:, 0]
         return torch.where(x.isfinite().all(), top - self._radius, math.nan)
 
-    def excess(self, room: float = 0.0) -> Tensor:
-        gram = lower_gram(as_wide(self.stored()) / (self._radius - room * self.level))
+    @full_precision
+    def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
+        gram = lower_gram(self._matrix.wide(*points) / (self._radius - room * self.level))
         return indefinite(shifted_(gram.neg_(), 1.0))
 
     def scale(self) -> float:
         return self._radius
 
+    def mean(self, tensor: Tensor) -> Tensor:
+        return self._matrix.mean(tensor)
+
     def _limit(self, depth: Depth) -> float:
         return max(self._radius - depth.at(self._blur), self._radius / 2)
 
-    def nearest(self, target: list[Tensor], w: list[Tensor], depth: Depth) -> list[Tensor]:
-        rows = as_wide(target[0]).nan_to_num(0.0, 0.0, 0.0)
+    @full_precision
+    def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
+        rows = self._matrix.wide(*target).nan_to_num(0.0, 0.0, 0.0)
         left, values, right = torch.linalg.svd(rows, full_matrices=False)
-        return [from_wide(left * values.clamp_max(self._limit(depth)) @ right, target[0])]
+        clipped = left * values.clamp_max(self._limit(depth))[:, None] @ right
+        return [self._matrix.restore(clipped, *target)]
 
-    def advance(self, wish: Wish) -> Move:
+    @full_precision
+    def advance(self, update: Update) -> Landing:
         """Near the set, the Gram matrix gives the singular vectors at half the cost of an SVD.
 
         If the last step found only a few singular values near the limit, only the leading ones are
         sought. The check is of the whole matrix either way.
         """
-        if wish.careful:
-            return super().advance(wish)
-        (target,), limit = wish.targets, self._limit(wish.depth)
-        rows = as_wide(target)
-        few, scaled = len(rows) // 16, rows / limit
-        if few >= _LEAST_FEW and wish.hint is not None and wish.hint < _WELL_BELOW**2:
+        limit = self._limit(update.depth)
+        if update.careful:
+            points = self.nearest(update.targets, update.w, update.depth)
+            return update.landing(points, peak=points[0].new_full((), limit - self._radius))
+        rows = self._matrix.wide(*update.targets)
+        few, scaled = min(self._matrix) // 16, rows / limit
+        if few >= _LEAST_FEW and update.hint is not None and update.hint < _WELL_BELOW**2:
             squares, vectors = leading_eigenpairs(scaled, self._probes.to(rows.dtype))
         else:
             squares, vectors = eigh(lower_gram(scaled))
         cuts = 1 - squares.clamp_min(1).rsqrt()
-        point = from_wide(rows.addmm(vectors * cuts, vectors.T @ rows, alpha=-1), target)
-        top = squares[-1].to(WIDE).clamp(0, 1).sqrt() * limit
-        return wish.ending_at([point], peak=top - self._radius, hint=squares[-(few // 2) - 1])
+        point = rows.baddbmm(vectors * cuts[:, None], vectors.mH @ rows, alpha=-1)
+        peak = squares.amax().to(WIDE).clamp(0, 1).sqrt() * limit - self._radius
+        points = [self._matrix.restore(point, *update.targets)]
+        return update.landing(points, peak=peak, hint=squares[:, -(few // 2) - 1].amax())
 
     @cached_property
     def _probes(self) -> Tensor:
-        rows = as_wide(self.stored())
-        return fixed_noise(rows[:, : len(rows) // 16], 0)
+        rows = min(self._matrix)
+        return fixed_noise(self.tensor.new_empty(rows, rows // 16), 0)
 
     def rows_of(self, forces: list[Tensor]) -> Tensor:
-        return (forces[0] * self.stored()).sum(dtype=WIDE).clamp_min(0) / self._radius
+        products = self._matrix.wide(forces[0] * self.stored()[0])
+        return products.sum((1, 2), dtype=WIDE).clamp_min(0) / self._radius

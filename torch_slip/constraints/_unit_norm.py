@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-import math
+import copy
+from collections.abc import Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from .._distributed._shards import Slices, fixed_noise
 from .._sets._arguments import dimension, one_tensor
+from .._sets._norms import at_most
+from .._sets._projectable import Projectable
 from .._sets._protocol import Block, Constraint, Depth, Scope
-from .._vector import WIDE
+from .._sets._region import Join, Landing, Update
+from .._vector import largest
 from ..errors import ConstraintError
-from ._projectable import Projectable
-from ._wish import Move, Wish
 
 _SHORT = 1024
+"""Up to this length, the error of PyTorch's own norm is within the tolerance."""
 
 
 class UnitNorm(Constraint):
@@ -25,8 +29,6 @@ class UnitNorm(Constraint):
 
     >>> constraints = [UnitNorm(torch.nn.Parameter(torch.eye(3)))]
     """
-
-    projected = True
 
     def __init__(self, tensor: Tensor, dim: int | None = 0) -> None:
         self._tensor = one_tensor(tensor, "UnitNorm")
@@ -42,62 +44,64 @@ class UnitNorm(Constraint):
 
 
 class Spheres(Projectable):
-    """The rows ‖slice‖ − 1."""
+    """The outputs ‖slice‖ − 1. The force on a slice x is z·x."""
 
     stored_as, takes_shards = "Spheres", True
-    equality, convex = True, False
+    equality, convex, keeps_force = True, False, False
 
     def __init__(self, label: str, tensor: Tensor, scope: Scope, dim: int | None) -> None:
         super().__init__(label, [tensor], scope)
         self._slices = Slices(tensor, [d for d in range(tensor.dim()) if d != dim], self.shards)
         self.shape = () if dim is None else (self._slices.count,)
         self.outline.append([self.size])
+        self.count, self.by_rows = self.size, dim == 0 and not self.shards.group
+        self.key = None if self.shards.group else (tensor.shape, dim)
         self._tolerance = 4 * self.rounding if tensor.itemsize >= 4 else 2 * self.rounding
-        # PyTorch's own norm needs no temporary, but its error grows with the length.
-        self._short = self.shards.group is None and self._slices.length <= _SHORT and dim == 0
 
-    def _sums(self, x: Tensor) -> Tensor:
-        """The sum of each slice, shaped to broadcast."""
-        if self.shards.group is None:
-            return x.sum(self._slices.dims, keepdim=True)
-        return self._slices.expand(self._slices.sum(x)).to(x.dtype)
+    def joined(self, regions: Sequence[Any], join: Join) -> Self:
+        joint = copy.copy(self)
+        joint._slices = self._slices.stacked(len(regions))
+        return joint
 
     def _norms(self, x: Tensor) -> Tensor:
-        """The norm of each slice, shaped to broadcast."""
-        if self._short:
-            return torch.linalg.vector_norm(x, 2, self._slices.dims, keepdim=True)
-        return self._sums(x.square()).sqrt_()
+        slices = self._slices
+        return (slices.squares(x) if slices.length <= _SHORT else slices.sum(x * x)).sqrt_()
+
+    def _spread(self, numbers: Tensor, like: Tensor) -> Tensor:
+        return self._slices.expand(numbers).to(like.dtype)
 
     def value(self) -> Tensor:
-        return self._slices.unexpand(self._norms(self.stored())).to(WIDE) - 1
+        return self._norms(*self.stored()) - 1
 
-    def excess(self, room: float = 0.0) -> Tensor:
-        if not self._short:
-            return self.peak() - self._tolerance
-        return torch.linalg.vector_norm(self._norms(self.stored()) - 1, math.inf) - self._tolerance
+    def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
+        return largest(self._norms(*points).sub_(1).abs_()) - self._tolerance
 
-    def even(self, root: Tensor) -> Tensor:
-        return self._sums(root) / self._slices.length
+    def mean(self, tensor: Tensor) -> Tensor:
+        return self._slices.mean(tensor)
 
-    def nearest(self, target: list[Tensor], w: list[Tensor], depth: Depth) -> list[Tensor]:
+    def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
         (x,) = target
         top = self._slices.max(x.abs())
         x = torch.where(
-            top > 0, x / top, fixed_noise(self.tensor, 0)
+            top > 0, x / top, fixed_noise(x, 0).to(x.dtype)
         )  # At 0, any point is nearest.
-        return [x / self._norms(x)]
+        return [x / self._spread(self._norms(x), x)]
 
-    def advance(self, wish: Wish) -> Move:
-        """The radial part of the step goes to the force, and only the rest moves the point.
+    def push(
+        self, gradients: list[Tensor], points: list[Tensor], forces: list[Tensor], z: Tensor
+    ) -> tuple[list[Tensor], Tensor]:
+        (g,), (x,) = gradients, points
+        z = at_most(z, self._slices.squares(g).sqrt_())
+        return [g.addcmul(x, self._spread(z, x))], z
 
-        An outward part also shortens the move, as it does under the projection. An inward one
-        would throw the point through the origin, and is left out.
-        """
-        (x,), (step,), (end,) = wish.starts, wish.steps, wish.spares
-        radial = self._sums(torch.mul(step, x, out=end))
-        torch.addcmul(step, x, 1 - radial.clamp_max(0), out=end)
-        end /= self._norms(end)
-        return Move([end], [torch.mul(end, radial, out=step)])
+    def advance(self, update: Update) -> Landing:
+        if update.careful:
+            return Landing(self.nearest(update.points, update.w, update.depth))
+        (y,), (w,) = update.points, update.w
+        norms = self._norms(y)
+        z = (norms - 1) / (self._slices.unexpand(w) if torch.is_tensor(w) else w)
+        y.mul_(self._spread(norms.reciprocal_().nan_to_num_(1.0, 1.0), y))
+        return Landing([y], z=z if update.fed is None else z + update.fed)
 
     def rows_of(self, forces: list[Tensor]) -> Tensor:
-        return self._slices.sum(forces[0] * self.stored()).to(WIDE)
+        return self._slices.sum(forces[0] * self.stored()[0])

@@ -1,6 +1,5 @@
-"""The solvers for callables: a model on the host for one output, and a corrector for many."""
+"""The solver for callables with many outputs, or beside built-in sets."""
 
 from ._corrector import Corrector
-from ._one_row import OneRow
 
-__all__ = ["Corrector", "OneRow"]
+__all__ = ["Corrector"]

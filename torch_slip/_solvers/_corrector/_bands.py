@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from ..._functions._function import Function
-from ..._solver import Memory, Step, recall
-from ..._solver._margin import kept
-from ._levels import rounding_level
+from ..._sets._protocol import recall
+from .._margin import kept
+from .._protocol import Memory, Step
+from .._rounding import rounding_level
 
 _SIGMAS = 3.0
 """The margin for the errors of corrections, in standard deviations."""

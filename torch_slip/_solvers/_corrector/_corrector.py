@@ -8,32 +8,23 @@ comes from a Gram matrix, which only steers and may be many steps old.
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._functions._function import Function
-from ..._solver import (
-    BaseStep,
-    Outcome,
-    Reading,
-    Slot,
-    Solver,
-    Start,
-    Step,
-    Tile,
-    Trial,
-    flat_tiles,
-    lockstep,
-)
-from ..._solver._margin import CUT
-from ..._vector import WIDE, ceiling, inner
+from ..._vector import WIDE, ceiling, dot
+from .._margin import CUT
+from .._multipliers import STRONGEST, followed
+from .._protocol import Gradients, Memory, Move, Outcome, Solver, Start, Step
+from .._rounding import NOISE, trouble
+from .._slots import Layout, Slot, store
 from ._bands import Bands
-from ._levels import NOISE, trouble
 from ._multipliers import change_of
 from ._outputs import Outputs
-from ._pace import STRONGEST, Pace, followed
+from ._pace import Pace
 from ._steering import Steering
 
 _SHORTENINGS = 8
@@ -41,51 +32,50 @@ _CORRECTIONS = 8
 _PATIENT_CORRECTIONS = 3
 """After this many, corrections go on only while each mends much of what is left."""
 
-Tiled = list[Tensor]
-"""A tensor for each of the solver's tiles."""
+Parts = list[Tensor]
+"""A vector in the solver's layout."""
 
 
 class Corrector(Solver):
     """Corrects the move that it hands to the solvers of the ``sets`` that overlap the callables."""
 
     def __init__(self, functions: list[Function], slots: list[Slot], sets: list[Solver]) -> None:
-        taken = {piece.slot for solver in sets for tile in solver.tiles for piece in tile.pieces}
-        self.bare = flat_tiles(slot for slot in slots if slot not in taken)
-        """The tiles that are in none of the sets."""
-        blocks = functions + [block for solver in sets for block in solver.blocks]
-        super().__init__(blocks, self.bare + [tile for solver in sets for tile in solver.tiles])
-        self.functions, self._sets = functions, sets
-        self.places = {tile: place for place, tile in enumerate(self.tiles)}
-        self.rows = sum(f.size for f in functions) + sum(solver.rows for solver in sets)
+        super().__init__(functions + [block for solver in sets for block in solver.blocks], slots)
+        taken = {slot for solver in sets for slot in solver.slots}
+        self.bare = [slot for slot in slots if slot not in taken]
+        """The slots that are in none of the sets."""
+        self.functions, self.sets, self.layout = functions, sets, Layout(slots)
+        self.barriers = sum(f.size for f in functions) + sum(solver.barriers for solver in sets)
 
-    def dot(self, left: Tiled, right: Tiled) -> Tensor:
-        terms = torch.stack([inner(a, b).to(WIDE) for a, b in zip(left, right)])
-        return self.functions[0].shards.sum(terms.sum())
+    def dot(self, left: Parts, right: Parts) -> Tensor:
+        return self.functions[0].shards.sum(dot(left, right))
+
+    def remembered(self) -> Memory:
+        return {b: known for solver in self.sets for b, known in solver.remembered().items()}
 
     def begin(self, step: Step) -> Start:
-        bands = Bands(self.functions, step)
+        bands, layout = Bands(self.functions, step), self.layout
         pace = Pace(*step.memory.get(self.functions[0], {}).get("pace", ()))
-        at = Outputs(self.functions, self.tiles)
+        at = Outputs(self.functions, layout)
         force = at.pull(bands.z)
         size = self.dot(force, force).sqrt()
-        share = (STRONGEST * step.levels.norm() / size).nan_to_num(1.0).clamp_max(1)
-        force, bands.z = [part * share for part in force], bands.z * share
-        starts = [solver.begin(step) for solver in self._sets]
-        theirs = {t: start.force for s, start in zip(self._sets, starts) for t in s.tiles}
+        starts = [solver.begin(step) for solver in self.sets]
 
-        def pushed(tile: Tile, gradient: Tensor) -> Tensor:
-            total = gradient + force[self.places[tile]]
-            return own(tile, total) if (own := theirs.get(tile)) else total
+        def push(gradients: Gradients) -> None:
+            share = (STRONGEST * step.usual_norm / size).nan_to_num(1.0).clamp_max(1)
+            force[:], bands.z = [part * share for part in force], bands.z * share
+            gradients.update(
+                layout.split(list(map(torch.add, layout.join(gradients.dense), force)))
+            )
+            for start in starts:
+                start.push(gradients)
 
-        checks = [
-            bands.start_at(at.value, self.rate * pace.gamma(self.rate)),
-            (size - ceiling(WIDE)).view(1),
-        ]
+        checks = [bands.start_at(at.value, self.rate * pace.gamma(self.rate)), size - ceiling(WIDE)]
         checks += [check for start in starts for check in start.checks]
         # The gradient of a single output is at hand now, and serves its first correction too.
         held = at if len(bands.z) == 1 else None
         return Start(
-            checks, pushed, lambda base: _Search(self, step, bands, force, held, starts, base).run()
+            checks, push, lambda move: _Search(self, step, bands, force, held, starts, move).run()
         )
 
 
@@ -121,23 +111,23 @@ class _Search:
         solver: Corrector,
         step: Step,
         bands: Bands,
-        force: Tiled,
+        force: Parts,
         held: Outputs | None,
         starts: list[Start],
-        base: BaseStep,
+        move: Move,
     ) -> None:
         self._solver, self._step, self._bands, self._rate = solver, step, bands, solver.rate
-        self._force, self._held, self._starts, self._scaling = force, held, starts, base.scaling
+        self._force, self._held, self._starts, self._base = force, held, starts, move
         known, shards = step.memory.get(solver.functions[0], {}), solver.functions[0].shards
-        soft = base.softened(solver.tiles, shards)
-        self._weights: list[Any] = [1 / soft.scaling(tile).inverse() for tile in solver.tiles]
+        self._weights = move.soft_weights(solver.layout, solver.functions[0])
+        self._start = solver.layout.join(move.start.__getitem__)
         self._known, self._pace = known, Pace(*known.get("pace", ()))
         self._steering = Steering(known, step, self._weights, self._rate, shards, len(bands.z))
-        # After an alarm the move may hold NaNs, at which no callable should have to run.
-        self._move = [base.move(tile).nan_to_num(0.0, 0.0, 0.0) for tile in solver.tiles]
+        ends = solver.layout.join(move.end.__getitem__)
+        self._move = [(y - x).nan_to_num_(0.0, 0.0, 0.0) for y, x in zip(ends, self._start)]
         self._length = self._squared_length(self._move)
         pushes = [weight * part for weight, part in zip(self._weights, force)]
-        plain = [move + push for move, push in zip(self._move, pushes)]
+        plain = [part + push for part, push in zip(self._move, pushes)]
         self._most = self._squared_length(plain)
         """The squared length of the base step without the force, which no correction exceeds."""
         if solver.feeds:  # Moments that have seen the force would never have taken that step.
@@ -145,20 +135,20 @@ class _Search:
             self._most = self._most.clamp_max(longest).maximum(self._length)
         else:  # Nor does the force itself.
             share = (self._most / solver.dot(pushes, force)).nan_to_num(1.0).clamp_max(1).sqrt()
-            self._move = [move - share * push for move, push in zip(plain, pushes)]
+            self._move = [part - share * push for part, push in zip(plain, pushes)]
             self._force, bands.z = [share * part for part in force], share * bands.z
             self._length = self._squared_length(self._move)
         self._first: _Verdict | None = None
 
-    def _squared_length(self, move: Tiled) -> Tensor:
+    def _squared_length(self, move: Parts) -> Tensor:
         return self._solver.dot(move, [part / weight for part, weight in zip(move, self._weights)])
 
-    def run(self) -> Trial:
+    def run(self) -> Outcome:
         """Shorten the step until corrections bring it inside."""
         solver, bands, rate = self._solver, self._bands, self._rate
         gamma = first = self._pace.gamma(rate)
         for attempt in range(_SHORTENINGS):
-            verdict, z, others = yield from self._corrected(gamma, first=not attempt)
+            verdict, z, others = self._corrected(gamma, first=not attempt)
             if not verdict.outside:
                 break
             gamma *= 0.3 ** (attempt + 1)
@@ -176,17 +166,17 @@ class _Search:
         for own_function in solver.functions:
             memory[own_function] |= trouble(self._known, self._step, attempt > 1 or gamma < 0.5)
         if verdict.outside:
-            return (yield from solver.give_up(self._culprit(), memory))
+            return replace(solver.give_up(self._step, self._base, self._culprit()), memory=memory)
         own = Outcome(verdict.peak, -verdict.theta, gamma, memory)
         if length and gamma * length / pace.usual < CUT:
             own.cut = self._culprit()
         return Outcome.of_all([own, *others])
 
-    def _corrected(self, gamma: float, first: bool) -> Reading[_Point]:
+    def _corrected(self, gamma: float, first: bool) -> _Point:
         """Take γ times the base step, and correct it until it is inside or that seems hopeless."""
         bands, steering = self._bands, self._steering
         move, z = [gamma * part for part in self._move], bands.z
-        at, verdict, others = yield from self._try(move, gamma, z)
+        at, verdict, others = self._try(move, gamma, z)
         moved, worst = (at.value - bands.start).abs(), math.inf
         if not (verdict.outside or verdict.pressing):
             bands.learn(0 * moved, moved, gamma * self._rate)
@@ -212,7 +202,7 @@ class _Search:
             move = [m - part.mul_(share).nan_to_num_(0.0, 0.0, 0.0) for m, part in zip(move, shift)]
             z = z + share * change.e
 
-            at, verdict, others = yield from self._try(move, gamma, z)
+            at, verdict, others = self._try(move, gamma, z)
             steering.compare(at.value, bool(self._starts))
             if verdict.misled > 0 or count:
                 steering.doubt()
@@ -224,32 +214,25 @@ class _Search:
                 break
         return _Point(verdict, z, others)
 
-    def _try(
-        self, move: Tiled, gamma: float, z: Tensor
-    ) -> Reading[tuple[Outputs, _Verdict, list[Outcome]]]:
+    def _try(self, move: Parts, gamma: float, z: Tensor) -> tuple[Outputs, _Verdict, list[Outcome]]:
         """Store ``move``, as far as the sets allow it, and evaluate the callables there."""
-        solver, scaling, places = self._solver, self._scaling, self._solver.places
-        found: list[Outputs] = []
-        bent = BaseStep(lambda tile: move[places[tile]], lambda tile: scaling(tile).times(gamma))
-        for tile in solver.bare:
-            tile.store(tile.start + bent.move(tile))
-
-        def measure() -> list[Tensor]:
-            found.clear()
-            found.append(at := Outputs(solver.functions, solver.tiles))
-            numbers = [*self._bands.judge(at.value, z), self._steering.misled]
-            if self._first is None:
-                numbers += [self._length, self._pressure(at.value)]
-            return [torch.stack(numbers)]
-
-        others, numbers, _ = yield from lockstep([s.solve(bent) for s in self._starts], measure)
-        verdict = _Verdict(*numbers)
-        self._first, self._last = self._first or verdict, found[0].value
-        return found.pop(), verdict, others
+        solver, base = self._solver, self._base
+        ends = solver.layout.split(list(map(torch.add, self._start, move)))
+        store({slot: ends[slot] for slot in solver.bare})
+        bent = Move(base.start, ends, lambda slot: base.scaling(slot).times(gamma))
+        others = [start.correct(bent) for start in self._starts]
+        at = Outputs(solver.functions, solver.layout)
+        numbers = [*self._bands.judge(at.value, z), self._steering.misled]
+        if self._first is None:
+            numbers += [self._length, self._pressure(at.value)]
+        verdict = _Verdict(*self._step.ranks.read(torch.stack(numbers)))
+        self._first, self._last = self._first or verdict, at.value
+        return at, verdict, others
 
     def _pressure(self, value: Tensor) -> Tensor:
         """κᵀz, from what zᵀc has risen beyond its slope and its rounding."""
-        bands, taken = self._bands, [tile.read() - tile.start for tile in self._solver.tiles]
+        bands, stored = self._bands, self._solver.layout.join(Slot.read)
+        taken = list(map(torch.sub, stored, self._start))
         rise = bands.z.dot(value - bands.start) - self._solver.dot(self._force, taken)
         rise = rise - NOISE * bands.z.abs().dot(bands.floor)
         return (2 * rise / self._squared_length(taken)).nan_to_num(0.0, 0.0, 0.0)

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..._distributed._ranks import Ranks
 from ..._distributed._shards import Shards, fixed_signs
 from ..._vector import WIDE
+from .._slots import Slot
 from ._outputs import Outputs
 
 MOST_ROWS = 1024
@@ -49,7 +50,10 @@ def dense_gram(at: Outputs, rows: list[int], weights: list[Tensor | float], shar
     """
     width, first = _MOST_ENTRIES // len(rows), 0
     roots = torch.cat(
-        [(w**0.5 * torch.ones_like(t.start)).flatten() for w, t in zip(weights, at.tiles)]
+        [
+            (w**0.5 * torch.ones_like(x)).flatten()
+            for w, x in zip(weights, at.layout.join(Slot.read))
+        ]
     )
     if len(roots) > width:
         roots *= fixed_signs(roots)

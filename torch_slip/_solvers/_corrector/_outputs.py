@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._functions._function import Evaluation, Function, Gradient
-from ..._solver import Tile
+from .._slots import Layout, Slot
 
 _BATCH = 1 << 22
 """The most elements that a batched backward pass may handle."""
@@ -18,10 +18,10 @@ _OVERHEAD = 1 << 17
 
 
 class Outputs:
-    """``functions`` evaluated at the stored parameters. Gradients come as a tensor a tile."""
+    """``functions`` evaluated at the stored parameters. Gradients follow ``layout``."""
 
-    def __init__(self, functions: Sequence[Function], tiles: Sequence[Tile]) -> None:
-        self._each, self.tiles = [function.evaluate() for function in functions], tiles
+    def __init__(self, functions: Sequence[Function], layout: Layout) -> None:
+        self._each, self.layout = [function.evaluate() for function in functions], layout
         self._functions = functions
         self._sizes = [function.outputs for function in functions]
         self.value = torch.cat([evaluation.value for evaluation in self._each])
@@ -29,7 +29,7 @@ class Outputs:
     def pull(self, seed: Tensor) -> list[Tensor]:
         """Jᵀ·``seed``: one backward pass for each callable."""
         seeds = seed.split_with_sizes(self._sizes)
-        first, *others = (self._on_tiles(at.pull(own)) for at, own in zip(self._each, seeds))
+        first, *others = (self._joined(at.pull(own)) for at, own in zip(self._each, seeds))
         return [sum(terms, start) for start, *terms in zip(first, *others)]
 
     def _own(self, rows: list[int]) -> Iterator[tuple[Function, Evaluation, list[int]]]:
@@ -40,17 +40,24 @@ class Outputs:
             first += function.outputs
 
     def gradients(self, rows: list[int]) -> Iterator[Tensor]:
-        """The gradients of ``rows``, a few at a time, as a matrix over the tiles' elements."""
+        """The gradients of ``rows``, a few at a time, as a matrix over all elements."""
         for function, at, own in self._own(rows):
             most = max(_BATCH // function.work, 1)
             for first in range(0, len(own), most):
                 count, stacks = len(own[first : first + most]), at.rows(own[first : first + most])
-                yield torch.cat([tile.gather_rows(stacks, count) for tile in self.tiles], 1)
+                slots = (slot for group in self.layout.groups for slot in group)
+                yield torch.cat([_columns(slot, stacks, count) for slot in slots], 1)
 
     def cost(self, rows: list[int]) -> int:
         """About how many backward passes the ``gradients`` of ``rows`` are worth."""
         passes = sum(len(own) * f.work / (f.work + _OVERHEAD) for f, _, own in self._own(rows))
         return max(int(passes), 1)
 
-    def _on_tiles(self, gradient: Gradient) -> list[Tensor]:
-        return [tile.gather(gradient) for tile in self.tiles]
+    def _joined(self, gradient: Gradient) -> list[Tensor]:
+        return self.layout.join(lambda s: gradient[s.param] if s.param in gradient else 0 * s.x)
+
+
+def _columns(slot: Slot, stacks: Gradient, count: int) -> Tensor:
+    if slot.param not in stacks:
+        return slot.x.new_zeros(count, slot.x.numel(), dtype=slot.dtype)
+    return stacks[slot.param].reshape(count, slot.x.numel()).to(slot.dtype)

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..._distributed._shards import Shards
-from ..._solver import Step, recall
+from ..._sets._protocol import recall
+from .._protocol import Step
 from ._gram import MOST_ROWS, Gram, dense_gram, is_separable, separable_gram
 from ._multipliers import Change
 from ._outputs import Outputs
@@ -60,7 +61,7 @@ class Steering:
         count: int,
     ) -> None:
         self._step, self._weights, self._rate, self._shards = step, weights, rate, shards
-        device, known = step.levels.device, known if known.get("outputs") == count else {}
+        device, known = step.ranks.device, known if known.get("outputs") == count else {}
         self._measured, self._due, self._cost = known.get("gram_steps", (0, 0, 0))
         self._separable: bool | None = known.get("separable")
         self._count, self._gram = count, None

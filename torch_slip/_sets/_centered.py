@@ -7,10 +7,10 @@ from typing import Any
 
 from torch import Tensor
 
-from .._sets._arguments import constant, positive, require_broadcast, tensor_list
-from .._sets._protocol import Constraint
 from .._torch import local
 from ..errors import ConstraintError
+from ._arguments import constant, positive, require_broadcast, tensor_list
+from ._protocol import Constraint
 
 
 class Centered(Constraint):

@@ -5,13 +5,10 @@ The functions take numbers or tensors alike, since some solvers work on the host
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
-from torch import Tensor
-
-from .._distributed._ranks import Ranks
+from .._vector import larger, smaller
 
 SHARE = 1e-3
 """θ₀ as a share of the first slack."""
@@ -26,20 +23,6 @@ CUT = 1e-3
 """A step counts as cut to nothing if less than this share of it is left."""
 
 
-def larger(a: Any, b: Any) -> Any:
-    """The elementwise maximum."""
-    if isinstance(a, Tensor):
-        return a.clamp(min=b)
-    return b.clamp(min=a) if isinstance(b, Tensor) else max(a, b)
-
-
-def smaller(a: Any, b: Any) -> Any:
-    """The elementwise minimum."""
-    if isinstance(a, Tensor):
-        return a.clamp(max=b)
-    return b.clamp(max=a) if isinstance(b, Tensor) else min(a, b)
-
-
 @dataclass(frozen=True)
 class Margin:
     """θ_k = θ₀·``decay`` in one step. θ₀ is ``given`` by the user, or else set for each row."""
@@ -50,12 +33,6 @@ class Margin:
     def first(self, slack: Any) -> Any:
         """θ₀ for rows that have ``slack`` at their first step."""
         return SHARE * slack if self.given is None else self.given
-
-    def first_of_sets(self, slacks: Tensor, ranks: Ranks) -> list[float]:
-        """θ₀ for sets that share one among their rows, from the least slack of each."""
-        if self.given is not None:
-            return [self.given] * len(slacks)
-        return [self.first(-c) if -math.inf < c < 0 else 0.0 for c in ranks.read(-slacks)]
 
     def theta(self, first: Any, floor: Any = 0.0) -> Any:
         """θ for this step, which is never below a row's rounding level ``floor``."""

@@ -1,4 +1,4 @@
-"""The step under any mix of built-in sets on shared parameters, solved on the device in float64."""
+"""The solver for linear rules, cones and any mix with them: the whole barrier subproblem."""
 
 from __future__ import annotations
 
@@ -12,25 +12,13 @@ from torch import Tensor
 
 from .._gamma import longest_fractions
 from .._linalg._jacobian import Jacobian
-from .._sets._protocol import Block
-from .._solver import (
-    BaseStep,
-    Intersection,
-    Memory,
-    Outcome,
-    Slot,
-    Solver,
-    Start,
-    Step,
-    Tile,
-    Trial,
-    margins_of,
-    recall,
-    whole_tile,
-)
-from .._solver._margin import CUT, TRIALS, inward, kept, shortening
+from .._sets._intervals import Intersection
+from .._sets._protocol import Block, recall
 from .._subproblem import Budget, Solution, Subproblem, operator_for
 from .._vector import WIDE, Vector, largest
+from ._margin import CUT, TRIALS, inward, kept, shortening
+from ._protocol import Gradients, Memory, Move, Outcome, Solver, Start, Step
+from ._slots import Slot, store
 
 
 @dataclass
@@ -68,7 +56,7 @@ class _Goal:
     energy: Tensor
 
 
-class Coupled(Solver):
+class Interior(Solver):
     """Solves the whole subproblem: curved rows, equalities and bounds together.
 
     An ordinary step runs the iterations that the last ones needed and reads nothing back. If that
@@ -76,20 +64,20 @@ class Coupled(Solver):
     """
 
     def __init__(self, blocks: list[Block], slots: list[Slot]) -> None:
-        super().__init__(blocks, list(map(whole_tile, slots)))
+        super().__init__(blocks, slots)
         self._rowed = [block for block in blocks if not block.intervals]
         bounds = [block for block in blocks if block.intervals]
         self._boxes = {
-            tile: Intersection(own)
-            for tile in self.tiles
-            if (own := [block for block in bounds if block.params[0] is tile.slot.param])
+            slot: Intersection(own)
+            for slot in self.slots
+            if (own := [block for block in bounds if block.params[0] is slot.param])
         }
         self._has_equalities = any(block.equality for block in blocks)
-        self.rows = sum(tile.slot.param.numel() for tile in self._boxes)
-        self.rows += sum(block.size for block in self._rowed if not block.equality)
+        self.barriers = sum(slot.param.numel() for slot in self._boxes)
+        self.barriers += sum(block.size for block in self._rowed if not block.equality)
 
     def begin(self, step: Step) -> Start:
-        params = [tile.slot.param for tile in self.tiles]
+        params = [slot.param for slot in self.slots]
         jacobian = Jacobian(params, self._rowed, [block.model() for block in self._rowed])
 
         def recalled(name: str) -> Tensor:
@@ -106,26 +94,37 @@ class Coupled(Solver):
         level = torch.where(jacobian.equality, level.maximum(recalled("floor")), level)
         theta0 = torch.where(theta0 > 0, theta0, step.margin.first(slack))
         theta, force = step.margin.theta(theta0, level), jacobian.vjp(z) if self.feeds else None
-        boxes = margins_of(list(self._boxes.values()), step)
+        boxes = self._box_margins(step)
         rows = _Rows(jacobian, z, theta0, level, theta, kept(theta, slack), force, *boxes)
 
-        def pushed(tile: Tile, gradient: Tensor) -> Tensor:
-            assert force is not None
-            return (gradient + force[self.tiles.index(tile)]).to(tile.dtype)
+        def push(gradients: Gradients) -> None:
+            for slot, part in zip(self.slots, force or ()):
+                gradients[slot] = (gradients.dense(slot) + part).to(slot.dtype)
 
-        checks = [largest(rows.excess(jacobian.value, 0.0, level)).view(1), *self._measure_boxes()]
-        return Start(checks, pushed if self.feeds else None, partial(self._solve, step, rows))
+        checks = [largest(rows.excess(jacobian.value, 0.0, level)), *self._measure_boxes()]
+        return Start(checks, push, partial(self._correct, step, rows))
+
+    def _box_margins(self, step: Step) -> tuple[list[float], Memory]:
+        """This step's θ for the bounds on each tensor, and the memory of their θ₀."""
+        memory: Memory = {}
+        for box in self._boxes.values():
+            first = step.memory.get(box.blocks[0], {}).get("theta0")
+            if first is None:
+                peak = step.ranks.read(box.excess([box.blocks[0].stored()]))
+                first = step.margin.first(-peak if -math.inf < peak < 0 else 0.0)
+            memory[box.blocks[0]] = {"theta0": first}
+        return [known["theta0"] * step.margin.decay for known in memory.values()], memory
 
     def _measure_boxes(self) -> list[Tensor]:
-        return [box.measure(tile.read()) for tile, box in self._boxes.items()]
+        return [box.excess([slot.x]) for slot, box in self._boxes.items()]
 
-    def _goal(self, rows: _Rows, base: BaseStep) -> _Goal:
-        x = Vector(tile.start.to(WIDE) for tile in self.tiles)
-        inverse = x.map(
-            lambda x, t: torch.zeros_like(x).add_(base.scaling(t).inverse()), self.tiles
+    def _goal(self, rows: _Rows, move: Move) -> _Goal:
+        x = Vector(move.start[slot].to(WIDE) for slot in self.slots)
+        weights = x.map(
+            lambda x, s: torch.zeros_like(x).add_(move.scaling(s).diagonal()), self.slots
         )
-        weights = inverse.map(torch.reciprocal)
-        wanted = Vector(base.move(tile).to(WIDE) for tile in self.tiles)
+        inverse = weights.map(torch.reciprocal)
+        wanted = Vector(move.end[slot].to(WIDE) for slot in self.slots) - x
         if rows.force is not None:
             wanted = wanted + weights * rows.force
         target, bounds = wanted, None
@@ -133,7 +132,7 @@ class Coupled(Solver):
             thetas = dict(zip(self._boxes, rows.box_thetas))
             open_sides = -math.inf, math.inf
             ends = [
-                self._boxes[t].limits(thetas[t]) if t in thetas else open_sides for t in self.tiles
+                self._boxes[t].limits(thetas[t]) if t in thetas else open_sides for t in self.slots
             ]
             lower = x.map(lambda x, end: (end[0] - x).clamp_max_(0), ends)
             bounds = lower, x.map(lambda x, end: (end[1] - x).clamp_min_(0), ends)
@@ -143,8 +142,8 @@ class Coupled(Solver):
         energy = self.blocks[0].shards.sum(target.dot(target * inverse))
         return _Goal(x, inverse, weights, wanted, target, bounds, energy)
 
-    def _solve(self, step: Step, rows: _Rows, base: BaseStep) -> Trial:
-        goal, z, failures = self._goal(rows, base), rows.z, torch.zeros_like(rows.z)
+    def _correct(self, step: Step, rows: _Rows, move: Move) -> Outcome:
+        goal, z, failures = self._goal(rows, move), rows.z, torch.zeros_like(rows.z)
         saved = step.memory.get(self.blocks[-1], {}).get("budget")
         budget = Budget(*saved or ())
         patient = saved is None or (step.given_mu and bool(self._boxes))
@@ -162,7 +161,9 @@ class Coupled(Solver):
             inequalities = torch.stack([now, -rows.kept]).masked_fill(problem.equality, -math.inf)
             summary = torch.stack([largest(excess), *map(largest, inequalities), -gamma])
             measured = [summary, solution.status, *self._measure_boxes()]
-            worst, peak, theta, length, error, newton, products, *boxed = yield measured.copy
+            worst, peak, theta, length, error, newton, products, *boxed = step.ranks.read_all(
+                measured
+            )[0]
             solved = patient or (error <= 1 and -length > 0.99)
             if solved and worst <= 0 and all(number < 0 for number in boxed):
                 break
@@ -170,19 +171,19 @@ class Coupled(Solver):
                 z, failures = solution.multipliers.nan_to_num(0, 0, 0), failures + ~(excess <= 0)
             patient = True
         else:
-            return (yield from self.give_up(self._culprit(rows, failures)))
+            return self.give_up(step, move, self._culprit(rows, failures))
 
         budget.follow(newton, products)
         sound = solution.multipliers.isfinite().all() & (not step.low_rate)
         z, floor = solution.multipliers.where(sound, rows.z), level.maximum(now.abs() / 2)
         memory = self._memory(step, rows, budget, z=z, theta0=rows.theta0, floor=floor)
-        peak = max([peak, *boxed[2::4], *boxed[3::4]])
+        peak = max([peak, *boxed])
         outcome = Outcome(peak, min([-theta, *rows.box_thetas]), -length, memory)
         if self._boxes:
             pushed = problem.operator.vjp_at(solution.step, solution.multipliers)
             held = (goal.wanted - solution.step) * goal.inverse - pushed
-            for tile, box in self._boxes.items():
-                outcome.multipliers.append(partial(box.multipliers, held[self.tiles.index(tile)]))
+            for slot, box in self._boxes.items():
+                outcome.multipliers.append(partial(box.multipliers, held[self.slots.index(slot)]))
         if -length < CUT:
             outcome.cut = self._culprit(rows, failures)
         return outcome
@@ -205,9 +206,9 @@ class Coupled(Solver):
         d = d * gamma
         if self._has_equalities:
             d = d - solution.correct((rows.jacobian.value + slope * gamma) * problem.equality)
-        for tile, point in zip(self.tiles, goal.x + d):
-            box = self._boxes.get(tile)
-            tile.store(point.to(tile.dtype).clamp_(*box.limits(0.0)) if box else point)
+        for slot, point in zip(self.slots, goal.x + d):
+            box = self._boxes.get(slot)
+            store({slot: point.to(slot.dtype).clamp_(*box.limits(0.0)) if box else point})
         return gamma
 
     def _level_now(self, rows: _Rows) -> Tensor:

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from .._conjugate_gradients import conjugate_gradients
-from .._sets._protocol import Block, Depth
 from .._torch import local
 from .._vector import WIDE, dot
 from ..errors import ConstraintError
+from ._protocol import Block, Depth
 
 Point = dict[Tensor, Tensor]
 """A float64 tensor for each parameter."""
@@ -73,7 +73,7 @@ def sweeps(target: Point, normals: Normals, depths: dict[Block, Depth]) -> Itera
                     map(torch.sub, ahead[block], new),
                     map(torch.sub, new, before[block]),
                 )
-                regret = regret + dot(turn, advance)
+                regret = regret + block.shards.sum(dot(turn, advance))
         age = torch.where(regret > 0, 0.0, age + 1)
         yield point
 

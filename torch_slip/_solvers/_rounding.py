@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..._functions._function import Function
-from ..._solver import Step
+from .._functions._function import Function
+from ._protocol import Step
 
 NOISE = 4.0
 """A change counts as curvature only beyond this many rounding levels, as a level is rough."""

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._sets._protocol import Block, Constraint, Linear, Scope
 from .._vector import WIDE
+from ._protocol import Block, Constraint, Linear, Scope
 
 
 class Envelope(Constraint):

@@ -1,0 +1,129 @@
+"""Matrix algebra that the spectral sets share. Only ``eigh`` waits for the device."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._vector import WIDE
+from ..errors import ConstraintError
+from ._arguments import one_tensor
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_LEAST_HALF = 128
+_POWERS = 10
+
+
+def matrix_tensor(tensor: Tensor, owner: str, instead: str) -> Tensor:
+    """``tensor``, if it can be flattened to a matrix that is not empty."""
+    if one_tensor(tensor, owner).dim() < 2 or not tensor.numel():
+        raise ConstraintError(
+            f"{owner} needs a matrix or a convolution's weight, but got shape "
+            f"{tuple(tensor.shape)}. For a vector, use {instead}."
+        )
+    return tensor
+
+
+def full_precision(function: F) -> F:
+    """Run ``function`` with true float32 products, even if the user allows TF32 or bfloat16."""
+    backends: list[Any] = [torch.backends.mkldnn.matmul, torch.backends.cuda.matmul]  # type: ignore[attr-defined]
+
+    @wraps(function)
+    def precise(*arguments: Any) -> Any:
+        allowed = [(backend, backend.fp32_precision) for backend in backends]
+        coarse = [(backend, name) for backend, name in allowed if name not in ("none", "ieee")]
+        try:
+            for backend, _ in coarse:
+                backend.fp32_precision = "ieee"
+            return function(*arguments)
+        finally:
+            for backend, name in coarse:
+                backend.fp32_precision = name
+
+    return precise  # type: ignore[return-value]
+
+
+class MatrixShape(NamedTuple):
+    """How a tensor is read as one or more matrices."""
+
+    rows: int
+    columns: int
+
+    @staticmethod
+    def of(tensor: Tensor, batched: bool) -> MatrixShape:
+        """The last two dimensions if ``batched``, and otherwise the first and all the others."""
+        rows = tensor.shape[-2] if batched else len(tensor)
+        return MatrixShape(rows, tensor.shape[-1] if batched else tensor.numel() // rows)
+
+    def wide(self, x: Tensor) -> Tensor:
+        """The matrices in ``x`` as a batch, transposed if they are tall."""
+        matrices = x.reshape(-1, *self)
+        return matrices.mT if self.rows > self.columns else matrices
+
+    def restore(self, matrices: Tensor, like: Tensor) -> Tensor:
+        """The inverse of ``wide``."""
+        return (matrices.mT if self.rows > self.columns else matrices).reshape(like.shape)
+
+    def mean(self, x: Tensor) -> Tensor:
+        """The mean of each matrix in ``x``, ready to broadcast."""
+        means = x.reshape(-1, self.rows * self.columns).mean(1, keepdim=True)
+        if len(means) == 1:
+            return means.view(())
+        return means.expand(-1, self.rows * self.columns).reshape(x.shape)
+
+
+def lower_gram(rows: Tensor) -> Tensor:
+    """AAᵀ on and below its diagonal, which is all that a factorization reads.
+
+    A large one is made in halves, which leaves out up to half of the arithmetic as zeros.
+    """
+    count = rows.shape[1]
+    if (half := count // 2) < _LEAST_HALF:
+        return rows @ rows.mH
+    gram, top, bottom = rows.new_zeros(len(rows), count, count), rows[:, :half], rows[:, half:]
+    gram[:, :half, :half], gram[:, half:, half:] = lower_gram(top), lower_gram(bottom)
+    gram[:, half:, :half] = bottom @ top.mH
+    return gram
+
+
+def symmetric(matrices: Tensor) -> Tensor:
+    """The symmetric part, which is so to the last bit."""
+    return (matrices + matrices.mH).mul_(0.5)
+
+
+def shifted_(matrices: Tensor, shift: Tensor | float) -> Tensor:
+    """Add ``shift`` to each diagonal, in place."""
+    matrices.diagonal(0, -2, -1).add_(shift)
+    return matrices
+
+
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """``torch.linalg.eigh`` that never raises for a NaN, nor for float32's lack of digits."""
+    finite = matrices.nan_to_num(0.0, 0.0, 0.0)
+    try:
+        return torch.linalg.eigh(finite)
+    except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
+        values, vectors = torch.linalg.eigh(finite.to(WIDE))
+        return values.to(finite.dtype), vectors.to(finite.dtype)
+
+
+def leading_eigenpairs(rows: Tensor, probes: Tensor) -> tuple[Tensor, Tensor]:
+    """About the largest eigenpairs of AAᵀ, by subspace iteration from the columns of ``probes``."""
+    basis = probes
+    for _ in range(_POWERS // 2):
+        basis = torch.linalg.qr(rows @ (rows.mH @ (rows @ (rows.mH @ basis)))).Q
+    values, turn = eigh(lower_gram(basis.mH @ rows))
+    return values, basis @ turn
+
+
+def indefinite(matrices: Tensor) -> Tensor:
+    """−1 if all are positive definite, else 1. Cholesky's method tells at a fraction of eigh."""
+    factor, failed = torch.linalg.cholesky_ex(matrices)
+    good = (failed == 0).all() & (factor.diagonal(0, -2, -1).sum() < math.inf)
+    return 1 - 2 * good.to(WIDE)

@@ -1,0 +1,320 @@
+"""Limits on Euclidean norms, in the smooth form c = ‖x‖² − r². The force on a slice x is 2zx."""
+
+from __future__ import annotations
+
+import copy
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from .._distributed._shards import LONGEST_ROW, Slices, own_part
+from .._torch import local
+from .._vector import WIDE, larger, largest, smaller, sum_of_squares, working_dtype
+from ..errors import ConstraintError
+from ._bounded_norms import BoundedNorms
+from ._protocol import Block, Depth, Linear, Scope
+from ._region import STRONGEST, Join, Landing, Region, Update
+from ._scaling import Scaling, pooled
+
+_ROUNDS = 12
+
+
+def at_most(z: Tensor, balancing: Tensor) -> Tensor:
+    """``z``, but at most a few times the multiplier whose force is as long as the gradient.
+
+    So a slice without a gradient, such as the row of a rare token, is not dragged inward.
+    """
+    most = STRONGEST * balancing
+    return z.clamp(-most, most)
+
+
+class Norms(Block, Region):
+    """Squared norms of disjoint sets of elements, each below ``limit``."""
+
+    separable, curvature, keeps_force = True, 2.0, False
+    follow = 0.1
+
+    def __init__(self, label: str, tensors: list[Tensor], scope: Scope, radius: float) -> None:
+        scope.require_any(tensors, label)
+        super().__init__(label, tensors, scope)
+        self.blocks, self.radius = [self], radius
+        self.limit: Any = radius * radius
+        self.most_slack = self.limit
+        self.level = 2 * self.rounding * self.limit
+        self.constants = [t for t in tensors if not scope.moves(t)]
+        self.centers: dict[Tensor, Tensor] = {}
+        self._centers: list[Tensor] = []
+        """Those of the points."""
+
+    @abstractmethod
+    def sums(self, tensors: Sequence[Tensor]) -> Tensor:
+        """The sum over the elements of each norm, flat and in float64."""
+
+    @abstractmethod
+    def squares(self, tensors: Sequence[Tensor]) -> Tensor:
+        """The same for their squares."""
+
+    @abstractmethod
+    def spread(self, outputs: Tensor, like: Tensor) -> Tensor:
+        """One number for each norm, ready to broadcast over the point ``like``."""
+
+    def offsets(self, points: list[Tensor]) -> list[Tensor]:
+        """``points`` less their centres."""
+        return list(map(torch.sub, points, self._centers)) or points
+
+    def around_center(self, offsets: list[Tensor]) -> list[Tensor]:
+        """The inverse of ``offsets``, in place."""
+        return list(map(Tensor.add_, offsets, self._centers)) or offsets
+
+    def _stored_offsets(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        return [local(t) - self.centers[t] if self.centers else local(t) for t in tensors]
+
+    def _room(self) -> Any:
+        """What the frozen tensors leave of the limit."""
+        if not self.constants:
+            return self.limit
+        return self.limit - self.squares(self._stored_offsets(self.constants))
+
+    def aim(self, depth: Depth) -> Any:
+        """The squared norm at ``depth``."""
+        room = self._room()
+        slack = depth.at(self.level / self.most_slack * self.limit)
+        return larger(room - smaller(slack, 0.75 * room), 0.0)
+
+    # The set as a block.
+
+    @property
+    def breadth(self) -> float:  # type: ignore[override]
+        return 2 * self.radius * math.sqrt(sum(map(Tensor.numel, self.params)) / max(self.size, 1))
+
+    def value(self) -> Tensor:
+        return self.squares(self._stored_offsets(self.params + self.constants)) - self.limit
+
+    def linearize(self) -> Linear:
+        return _NormsLinear(self, self._stored_offsets(self.params))
+
+    def floor(self, linear: Linear) -> Tensor:
+        return torch.full_like(linear.value, min(self.level, self.limit / 4))
+
+    def project(self, margin: float) -> bool:
+        if not self.params:
+            return False
+        offsets = [offset.to(WIDE) for offset in self._stored_offsets(self.params)]
+        squares, outside = self.squares(offsets), self.value() >= 0
+        target = larger(self._room() * (1 - margin) - self.level, 0.0)
+        scale = (target / squares).sqrt().nan_to_num(0.0).clamp_max(1)
+        for param, offset in zip(self.params, offsets):
+            moved = offset * self.spread(scale, offset) + self.centers.get(param, 0.0)
+            local(param).copy_(torch.where(self.spread(outside, outside), moved, local(param)))
+        return True
+
+    def region(self, bounds: list[Block], elementwise: bool) -> Region | None:
+        if not bounds:
+            return self
+        return BoundedNorms(self, bounds) if elementwise else None
+
+    # The set as a region.
+
+    def joined(self, regions: Sequence[Any], join: Join) -> Self:
+        joint = copy.copy(self)
+        joint.count = sum(region.count for region in regions)
+        if len({region.limit for region in regions}) > 1:
+            limits = torch.tensor([r.limit for r in regions], dtype=WIDE, device=self.device)
+            joint.limit = limits.repeat_interleave(self.count)
+            joint.most_slack = min(region.limit for region in regions)
+        joint.level = joint.most_slack * max(region.level / region.limit for region in regions)
+        if centers := {p: c for region in regions for p, c in region.centers.items()}:
+            joint._centers = join(centers.__getitem__)
+        return joint
+
+    def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
+        return largest(self.squares(self.offsets(points)) - self._room()) + room * self.level
+
+    def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
+        offsets = self.offsets(target)
+        cut = 1 - (self.aim(depth) / self.squares(offsets)).nan_to_num(1.0).clamp_max(1).sqrt()
+        return [y.addcmul(x, self.spread(cut, y), value=-1) for y, x in zip(target, offsets)]
+
+    def push(
+        self, gradients: list[Tensor], points: list[Tensor], forces: list[Tensor], z: Tensor
+    ) -> tuple[list[Tensor], Tensor]:
+        offsets = self.offsets(points)
+        return [g.addcmul(x, self.spread(z, x), value=2) for g, x in zip(gradients, offsets)], z
+
+    def advance(self, update: Update) -> Landing:
+        """Solve the barrier condition z·slack = μ, which is one scalar equation for each norm.
+
+        Taking the force 2zx out of the step multiplies the point by 1 + 2wz. The new force then
+        divides it by t = 1 + 2wz⁺.
+        """
+        if update.careful:
+            return Landing(self.nearest(update.points, update.w, update.depth))
+        (w, *_), aim = update.w, self.aim(update.depth)
+        if update.given:  # A start outside N(θ) is kept, and comes no closer to the boundary.
+            aim = larger(self.squares(self.offsets(update.starts)) - self.level, aim)
+        unpushed = 1.0 if update.fed is None else 2 * w * update.fed + 1
+        ratio = (self.squares(self.offsets(update.points)) / aim).sqrt_().mul_(unpushed)
+        stretch = _stretch(ratio, w * update.mu / aim, update.given)
+        scale = unpushed / (stretch + 1)
+        for place, y in enumerate(update.points):
+            if self._centers:
+                y.lerp_(self._centers[place], self.spread(1 - scale, y))
+            else:
+                y.mul_(self.spread(scale, y))
+        return Landing(update.points, z=stretch / (2 * w))
+
+
+def _stretch(ratio: Tensor, pressure: Any, exact: bool) -> Tensor:
+    """t − 1 for (t − 1)(t − ratio) = 2·pressure·t²/(t + ratio).
+
+    The right side varies slowly, so each round holds it fixed and solves the quadratic. Only a μ
+    that the user gave is worth that. The automatic one is good to a factor anyway, and the right
+    side is then taken as the pressure, its value for a short step on the boundary.
+    """
+    half = (ratio - 1) / 2
+    if not exact:
+        return (half.square() + pressure).sqrt_() + half
+    t = ratio.clamp_min(1)
+    for _ in range(_ROUNDS):
+        stretch = (half.square() + 2 * pressure * t.square() / (t + ratio)).sqrt() + half
+        t = stretch + 1
+    return stretch
+
+
+class Ball(Norms):
+    """One norm over several tensors."""
+
+    size, count, barriers, stored_as = 1, 1, 1, "Ball"
+
+    def __init__(
+        self,
+        label: str,
+        tensors: list[Tensor],
+        scope: Scope,
+        radius: float,
+        centers: dict[Tensor, Tensor],
+    ) -> None:
+        super().__init__(label, tensors, scope, radius)
+        self._read = scope.ranks.read
+        if not (self.constants or self.shards.group):
+            self.key = bool(centers), *(tensor.shape for tensor in tensors)
+        for tensor, center in centers.items():
+            center = own_part(center, tensor).to(tensor.device, working_dtype(tensor.dtype))
+            self.centers[tensor] = center.expand_as(local(tensor))
+        if centers:
+            self._centers = [self.centers[param] for param in self.params]
+            # Far from the origin, the spacing of the stored numbers blurs the boundary.
+            points = list(self.centers.values())
+            reach = self.shards.max(torch.stack([largest(c.abs()) for c in points]).amax())
+            spacing = max(torch.finfo(t.dtype).eps for t in tensors)
+            blur = self.rounding * radius * reach + spacing**2 / 4 * self.squares(points)
+            if not blur.isfinite().all():
+                raise ConstraintError(f"{label} has a center that is not finite. Correct it.")
+            self.level = min(self.level + blur.item(), self.limit / 4)
+
+    def joint_shape(self, regions: int) -> tuple[int, ...]:
+        return (regions, -1) if regions > 1 else (-1,)
+
+    def _total(self, sums: list[Tensor]) -> Tensor:
+        whole = sums[0].to(WIDE) if len(sums) == 1 else torch.stack(sums).sum(0, dtype=WIDE)
+        return self.shards.sum(whole.view(-1))
+
+    def sums(self, tensors: Sequence[Tensor]) -> Tensor:
+        return self._total([t.sum(1) if self.count > 1 else t.sum() for t in tensors])
+
+    def squares(self, tensors: Sequence[Tensor]) -> Tensor:
+        if self.count > 1:
+            return self.sums([t * t for t in tensors])
+        return self._total([sum_of_squares(t.to(working_dtype(t.dtype))) for t in tensors])
+
+    def spread(self, outputs: Tensor, like: Tensor) -> Tensor:
+        return outputs.view(-1, 1).to(like.dtype) if self.count > 1 else outputs.view(())
+
+    def weights(self, scalings: list[Scaling], sizes: list[int]) -> list[Any]:
+        return [pooled(scalings, sizes, self.sums)]
+
+    def resumption_notice(self) -> str | None:
+        if not (self.centers and self.params) or self._read(self.value() + self.limit) != [0]:
+            return None
+        return (
+            f"The run resumes exactly at the center of {self.label}, so the center has probably "
+            "moved to the loaded weights, or no weights were loaded. To keep the first center, "
+            "copy it before loading the weights, and pass the copy as center=."
+        )
+
+    def multipliers(self, rows: Tensor) -> Tensor:
+        return rows.view(())
+
+
+class SliceNorms(Norms):
+    """One norm for each slice of a tensor."""
+
+    stored_as = "SliceNorms"
+
+    def __init__(self, label: str, tensor: Tensor, scope: Scope, radius: float, dim: int) -> None:
+        super().__init__(label, [tensor], scope, radius)
+        self._slices = Slices(tensor, [d for d in range(tensor.dim()) if d != dim], self.shards)
+        self.size = self.count = self.barriers = self._slices.count
+        self.outline.append([self.size])
+        if not self.shards.group:
+            self.key, self.by_rows = (tensor.shape, dim), dim == 0
+        if self._slices.are_rows and self._slices.length <= LONGEST_ROW and tensor.itemsize >= 4:
+            self.level *= max(self._slices.length / 512, 1)
+
+    def joined(self, regions: Sequence[Any], join: Join) -> Self:
+        joint = super().joined(regions, join)
+        joint._slices = self._slices.stacked(len(regions))
+        return joint
+
+    def sums(self, tensors: Sequence[Tensor]) -> Tensor:
+        return self._slices.sum(*tensors)
+
+    def squares(self, tensors: Sequence[Tensor]) -> Tensor:
+        (x,) = tensors
+        return self._slices.squares(x.to(working_dtype(x.dtype)))
+
+    def spread(self, outputs: Tensor, like: Tensor) -> Tensor:
+        return self._slices.expand(outputs).to(like.dtype)
+
+    def weights(self, scalings: list[Scaling], sizes: list[int]) -> list[Any]:
+        return [scalings[0].averaged(lambda tensor: self.sums([tensor]) / self._slices.length)]
+
+    def push(
+        self, gradients: list[Tensor], points: list[Tensor], forces: list[Tensor], z: Tensor
+    ) -> tuple[list[Tensor], Tensor]:
+        balancing = (self.squares(gradients) / (4 * self.limit)).sqrt_()
+        return super().push(gradients, points, forces, at_most(z, balancing))
+
+
+class _NormsLinear(Linear):
+    curved = True
+
+    def __init__(self, block: Norms, offsets: list[Tensor]) -> None:
+        super().__init__(block.params, block.value(), block.shards)
+        self._block, self._gradient = block, [2 * offset.to(WIDE) for offset in offsets]
+
+    def _inner(self, left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
+        return self._block.sums(list(map(torch.mul, left, right)))
+
+    def jvp(self, direction: Sequence[Tensor]) -> Tensor:
+        return self._inner(self._gradient, direction)
+
+    def vjp(self, rows: Tensor) -> list[Tensor]:
+        return [gradient * self._block.spread(rows, rows) for gradient in self._gradient]
+
+    def gram_diagonal(self, weights: Sequence[Tensor]) -> Tensor:
+        return self.jvp([g * w for g, w in zip(self._gradient, weights)])
+
+    def gram_diagonal_at(self, weights: Sequence[Tensor], step: Sequence[Tensor]) -> Tensor:
+        moved = [g.add(d, alpha=2) for g, d in zip(self._gradient, step)]
+        return self._inner(moved, [g * w for g, w in zip(moved, weights)])
+
+    def gather(self, direction: Sequence[Tensor]) -> Tensor:
+        return 2 * self._block.sums(direction)
+
+    def spread(self, rows: Tensor) -> list[Tensor]:
+        return [self._block.spread(2 * rows, rows)] * len(self.params)

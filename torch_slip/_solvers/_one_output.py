@@ -1,0 +1,239 @@
+"""The solver for a callable with one output: three inner products, then ``barrier_step``.
+
+The curvature κ of each of the output's two bounds is learned from the rise that each step shows.
+It is kept per unit of learning rate, so that a scheduler does not make it stale.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._functions._function import Function
+from .._vector import WIDE, ceiling, dot, plus, storable
+from ._barrier import Products, barrier_step
+from ._margin import SOLVES, TRIALS, forgetting, kept, shortening
+from ._multipliers import STRONGEST, followed
+from ._protocol import Gradients, Move, Outcome, Solver, Start, Step
+from ._rounding import NOISE, rounding_level, trouble
+from ._slots import Layout, Slot, store
+
+_SAFETY = 1.2
+"""The model uses this multiple of κ."""
+
+_LEAP = 1e3
+"""One trial may show a rise of at most this many times the slack and the first-order change.
+An exponential wall or a NaN would otherwise set a κ that takes hundreds of steps to forget."""
+
+_DAMPED = 1e-2
+"""A step counts as cut if less than this share is left. At a kink, κ leaves a few thousandths."""
+
+
+class _Trial(NamedTuple):
+    """The step d = γ·shrink·(u − zWJᵀ) for a signed z, with J·d and ‖d‖²."""
+
+    z: float
+    gamma: float
+    shrink: float
+    slope: float
+    length: float
+
+
+@dataclass
+class _Output:
+    """The output at the start, and what trials teach. Side 1 is the upper bound, −1 the lower."""
+
+    value: float
+    lower: float
+    upper: float
+    floor: float
+    kappa: dict[int, float]
+    aim: float = 0.0
+    kept: float = 0.0
+    deeper: float = 0.0
+    """How much further in to aim, after misses that rounding may have caused."""
+    bias: float = 0.0
+    """What the model was seen to miss, once the band has proved narrower than that."""
+    earlier: tuple[float, float] | None = None
+    """The bias of the trial before, and by how much it was wrong."""
+
+    def slack(self, side: int, value: float) -> float:
+        return self.upper - value if side > 0 else value - self.lower
+
+    def nearer(self, value: float) -> int:
+        return 1 if self.slack(1, value) <= self.slack(-1, value) else -1
+
+    def least_slack(self, value: float) -> float:
+        return min(self.upper - value, value - self.lower) if math.isfinite(value) else -math.inf
+
+
+class OneOutput(Solver):
+    """Solves the model exactly, so that an ordinary step needs one gradient and one check."""
+
+    def __init__(self, function: Function, slots: list[Slot]) -> None:
+        super().__init__([function], slots)
+        self._function, self._layout, self.barriers = function, Layout(slots), function.size
+        self._ceiling = min(ceiling(slot.dtype) for slot in slots)
+
+    def begin(self, step: Step) -> Start:
+        function, layout = self._function, self._layout
+        floor, at = rounding_level(function, step), function.evaluate()
+        found, (lower, upper) = at.gradient(), function.band()
+        jacobian = layout.join(
+            lambda slot: found[slot.param] if slot.param in found else 0 * slot.x
+        )
+        known = step.memory.get(function, {})
+        z = float(known["multipliers"][0]) if known else 0.0
+        squares = function.shards.sum(dot(jacobian, jacobian)).view(1)
+
+        def push(gradients: Gradients) -> None:
+            if self.feeds:
+                pushed = [plus(g, j, z) for g, j in zip(layout.join(gradients.dense), jacobian)]
+                gradients.update(layout.split(pushed))
+
+        checks = [lower - at.value, at.value - upper, squares - self._ceiling**2]
+        start = [at.value, lower, upper, floor, squares]
+        return Start(checks, push, partial(self._correct, step, known, start, jacobian, z))
+
+    def _correct(
+        self,
+        step: Step,
+        known: dict[str, Any],
+        start: list[Tensor],
+        jacobian: list[Tensor],
+        z: float,
+        move: Move,
+    ) -> Outcome:
+        function, layout, rate, fed = self._function, self._layout, self.rate, z * self.feeds
+        starts, points = layout.join(move.start.__getitem__), layout.join(move.end.__getitem__)
+        steps, w = list(map(torch.sub, points, starts)), move.soft_weights(layout, function)
+        sums = function.shards.sum(_products(steps, jacobian, w))
+        products, (value, lower, upper, floor, squares) = step.ranks.read_all([sums], start)
+        if not all(map(math.isfinite, products)):
+            return self.give_up(step, move, function)
+        u = Products(*products).pushed(-fed)  # The step that the loss alone would have made.
+
+        kappa = dict(zip((-1, 1), known.get("kappa", [0.0] * 2)))
+        output = _Output(value, lower, upper, floor, kappa)
+        slack, width, margin = output.least_slack(value), upper - lower, step.margin
+        theta0 = (known and float(known["theta0"][0])) or margin.first(slack)
+        theta = 0.0 if function.equality else min(margin.theta(theta0, floor), width / 8)
+        output.kept = kept(theta, slack)
+        output.aim = width / 2 if function.equality else min(margin.aim(theta, floor), width / 2)
+        memory: dict[str, Any] = {"multipliers": [z], "theta0": [theta0], "floor": [floor]}
+
+        for attempt in range(TRIALS):
+            trial = _trial(output, u, step.mu, rate, attempt)
+            scale = trial.gamma * trial.shrink
+            for y, x, d, j, own in zip(points, starts, steps, jacobian, w):
+                torch.add(x, d, alpha=scale, out=y)
+                _add_weighted(y, j, own, scale * (fed - trial.z))
+            store(layout.split(points))
+            (now,) = step.ranks.read(function.evaluate().value)
+            seen = _curvature(output, trial, now, u.gram, rate)
+            if output.least_slack(now) >= output.kept and output.least_slack(now) > 0:
+                break
+            _learn(output, trial, now, seen, rate, attempt)
+        else:
+            outcome = self.give_up(step, move, function)
+            outcome.memory[function] = memory | {
+                "kappa": [*output.kappa.values()],
+                "troubled": True,
+            }
+            return outcome
+
+        if not step.low_rate and math.isfinite(trial.z) and attempt < SOLVES:
+            most = (
+                STRONGEST * step.usual_norm / math.sqrt(squares)
+                if self.feeds and squares
+                else math.inf
+            )
+            z = followed(z, trial.z, self)
+            memory["multipliers"] = [math.copysign(min(abs(z), most), z)]
+        fading = forgetting(trial.shrink)
+        memory["kappa"] = [max(side * seen, fading * k) for side, k in output.kappa.items()]
+        # A gradient spike counts as a step of the usual size.
+        usual = min(u.length, 1.05 * known.get("usual", 0.0) or u.length)
+        share = scale * (math.sqrt(u.length / usual) if u.length else 1.0)
+        outcome = Outcome(gamma=trial.gamma, cut=function if share < _DAMPED else None)
+        if not function.equality:
+            outcome.peak, outcome.theta = -output.least_slack(now), output.kept
+        hindered = attempt > 1 or share < 0.5 or slack < min(floor, width / 8)
+        outcome.memory[function] = memory | {"usual": usual} | trouble(known, step, hindered)
+        return outcome
+
+
+def _products(steps: list[Tensor], jacobian: list[Tensor], w: list[Any]) -> Tensor:
+    """This process's share of the ``Products`` of ``steps``."""
+    terms = []
+    for d, j, own in zip(steps, jacobian, w):
+        if isinstance(own, Tensor):
+            terms.append([dot([d / own], [d]), dot([j], [d]), dot([j * own], [j])])
+        else:
+            terms.append([dot([d], [d]) / own, dot([j], [d]), dot([j], [j]) * own])
+    return torch.stack(sum(terms, [])).view(-1, 3).sum(0, dtype=WIDE)
+
+
+def _add_weighted(point: Tensor, jacobian: Tensor, w: Any, factor: float) -> None:
+    if isinstance(w, Tensor):
+        point.addcmul_(jacobian, w, value=storable(factor))
+    else:
+        point.add_(jacobian, alpha=storable(factor * w))
+
+
+def _trial(output: _Output, u: Products, mu: float, rate: float, attempt: int) -> _Trial:
+    """The step that the model asks for, against the bound to which the step u comes nearer."""
+    short, value = shortening(attempt), output.value + output.bias
+    side = output.nearer(value + u.slope * short)
+    toward = u._replace(slope=side * u.slope).times(short)
+    room, mu = (
+        output.slack(side, value) - output.aim,
+        max(mu * short, 1e-15 * toward.length, 1e-100),
+    )
+    if output.aim >= (output.upper - output.lower) / 2:
+        mu = 1e-100  # The aim is the middle of the band, where the two barriers cancel.
+    elif not output.bias:  # A start nearer to the bound than the aim backs away only from rounding.
+        most = math.sqrt(u.gram * toward.length)  # The effect of a move as long as u.
+        room = max(max(room, -output.floor, -most / 10) - output.deeper, -most)
+    spare = output.slack(side, output.value) - output.kept
+    allowed = spare - min(spare, output.floor) / 2  # Rounding needs room too.
+    z, shrink, gamma = barrier_step(toward, _SAFETY * rate * output.kappa[side], mu, room, allowed)
+    gamma = 1.0 if output.bias else gamma
+    d = toward.pushed(z).times(shrink * gamma)
+    return _Trial(side * z / short, gamma * short, shrink, side * d.slope, d.length)
+
+
+def _curvature(output: _Output, trial: _Trial, now: float, gram: float, rate: float) -> float:
+    """The signed κ that a trial shows beyond rounding. A NaN counts against the nearer bound."""
+    most = output.least_slack(output.value) + math.sqrt(gram * trial.length)
+    rise = now - output.value - trial.slope
+    if not math.isfinite(rise):
+        rise = 4 * most * output.nearer(output.value + trial.slope)
+    size, length = min(abs(rise) - NOISE * output.floor, _LEAP * most), trial.length * rate
+    return math.copysign(min(2 * size / length, 1e150), rise) if min(size, length) > 0 else 0.0
+
+
+def _learn(
+    output: _Output, trial: _Trial, now: float, seen: float, rate: float, attempt: int
+) -> None:
+    """Mend the model after a trial that ended outside, at ``now``."""
+    miss, width = now - output.value - trial.slope, output.upper - output.lower
+    is_narrow = bool(output.bias) or width < 4 * (abs(miss) + output.floor)
+    if not output.bias or not math.isfinite(miss):
+        again = 2 if attempt and seen and not is_narrow else 1
+        output.kappa = {side: max(k, side * seen) * again for side, k in output.kappa.items()}
+    used, earlier, output.earlier = output.bias, output.earlier, None
+    output.bias = 0.0
+    output.deeper = min(output.deeper + min(NOISE * output.floor, abs(miss)), width / 8)
+    if is_narrow and math.isfinite(miss) and attempt + 1 != SOLVES:
+        side = 1 if trial.z > 0 else -1
+        output.bias = miss - side * _SAFETY * rate * output.kappa[side] * trial.length / 2
+        wrong = output.bias - used
+        if earlier and abs(wrong - earlier[1]) > NOISE * output.floor:  # The secant method.
+            output.bias = used - wrong * (used - earlier[0]) / (wrong - earlier[1])
+        output.earlier = (used, wrong) if used else None

@@ -1,0 +1,159 @@
+"""Any PyTorch optimizers as the base of the step."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, optim
+
+from .._distributed._ranks import Ranks
+from .._distributed._shards import distributed_like
+from .._sets._scaling import Scaling
+from .._solvers._protocol import Gradients
+from .._solvers._slots import Group, Slot, Traits, rate
+from .._torch import local
+from .._vector import norms
+from ._base import Base, adam_scaling, sgd_scaling, sgd_traits
+
+# A subclass may do anything, so only these very classes count as known.
+_ADAMS = optim.Adam, optim.AdamW, optim.SparseAdam
+_SPARSE = optim.SparseAdam, optim.Adagrad
+_ELEMENTWISE = (
+    *(*_ADAMS, optim.Adadelta, optim.Adagrad, optim.Adamax, optim.ASGD),
+    *(optim.NAdam, optim.RAdam, optim.RMSprop, optim.Rprop),
+)
+
+_FIRST_STEPS, _PERIOD, _WEIGHT = 16, 4, 0.25
+"""A gain is measured in each of the first steps, then in every few, and has this weight."""
+
+
+class Wrapped(Base):
+    """Steps ``optimizers`` on swapped gradients. ``state`` holds the forces, apart from theirs.
+
+    W is known for SGD and Adam. For any other optimizer it is the rate times a gain, which is
+    measured from outside for each tensor: ‖step‖/(rate·‖gradient‖). Its logarithm is averaged, so
+    that a spike is soon forgotten.
+    """
+
+    OWN_NAMES = "force_", "expected_"
+    """How the names in ``state`` begin."""
+
+    def __init__(self, optimizers: list[optim.Optimizer], state: dict[Tensor, Any]) -> None:
+        self._optimizers, self.state = optimizers, state
+        self._owners: dict[Tensor, optim.Optimizer] = {}
+        self._log_gains: dict[Tensor, float] = {}
+        self._steps = 0
+        self._measured: list[Tensor] = []
+        self._unread: list[Tensor] = []
+
+    def _owner(self, group: Group) -> optim.Optimizer:
+        return next(o for o in self._optimizers if any(own is group for own in o.param_groups))
+
+    def traits(self, group: Group) -> Traits:
+        kind = type(self._owner(group))
+        if kind is optim.SGD:
+            return sgd_traits(group)
+        return Traits(elementwise=kind in _ELEMENTWISE, sparse=kind in _SPARSE)
+
+    def slot(self, param: Tensor, group: Group) -> Slot:
+        slot = Slot(param, group, self.traits(group), self.state.setdefault(param, {}))
+        owner = self._owners[param] = self._owner(group)
+        if type(owner) in _ADAMS:
+            slot.updates = int(owner.state.get(param, {}).get("step", 0))
+        return slot
+
+    def premises(self, group: Group) -> list[Any]:
+        return []
+
+    def step(
+        self, start: Mapping[Slot, Tensor], gradients: Gradients, ranks: Ranks
+    ) -> dict[Slot, Tensor]:
+        self._steps += 1
+        due = self._steps <= _FIRST_STEPS or self._steps % _PERIOD == 0
+        measured = [s for s in start if s in gradients and self._is_unknown(s)] if due else []
+        if measured:  # Now, because an optimizer may overwrite its gradients.
+            pushed = norms([gradients[slot] for slot in measured], ranks.device)
+        self._step_on({s.param: self._as_grad(s, gradients[s]) for s in start if s in gradients})
+        ends = {}
+        for slot in start:
+            end = slot.read()
+            ends[slot] = end if end.dtype is slot.dtype else end.to(slot.dtype)
+            slot.updates += slot in gradients
+        if measured:
+            moves = ((ends[slot] - start[slot]).div_(rate(slot.group)) for slot in measured)
+            moved = torch.cat([norms([move], ranks.device) for move in moves])
+            self._measured = [slot.param for slot in measured]
+            self._unread = [ranks.max(moved) / ranks.max(pushed)]
+            if not self._log_gains:
+                self.take(self._unread[0].tolist())
+        return ends
+
+    def _step_on(self, grads: Mapping[Tensor, Tensor]) -> None:
+        """Step the optimizers on ``grads`` alone, and leave each ``.grad`` as it was."""
+        swapped = [(p, p.grad, new) for p in self._params() if (new := grads.get(p)) is not p.grad]
+        try:
+            for param, _, new in swapped:
+                param.grad = new
+            for optimizer in self._optimizers:
+                optimizer.step()
+        finally:
+            for param, old, _ in swapped:
+                param.grad = old
+
+    def _as_grad(self, slot: Slot, gradient: Tensor) -> Tensor:
+        """``gradient`` in the form of the parameter's own, and safe to overwrite."""
+        param, own = slot.param, slot.param.grad
+        if slot.group.get("maximize"):
+            gradient = -gradient
+        elif own is not None and gradient is local(own):
+            return own.clone() if self._may_overwrite(slot) else own
+        if (gradient := slot.as_sparse(gradient)).is_sparse:
+            return gradient
+        if gradient.dtype is not param.dtype or gradient.stride() != slot.strides:
+            gradient = torch.empty_like(slot.x).copy_(gradient)
+        if own.is_sparse if own is not None else type(self._owners[param]) is optim.SparseAdam:
+            return gradient.to_sparse(1)
+        return distributed_like(gradient, param)
+
+    def _may_overwrite(self, slot: Slot) -> bool:
+        return not slot.traits.elementwise or bool(slot.group.get("nesterov"))
+
+    def _is_unknown(self, slot: Slot) -> bool:
+        return rate(slot.group) > 0 and type(self._owners[slot.param]) not in (optim.SGD, *_ADAMS)
+
+    def scaling(self, slot: Slot) -> Scaling:
+        owner = self._owners[slot.param]
+        if type(owner) is optim.SGD:
+            return sgd_scaling(slot)
+        if type(owner) not in _ADAMS:
+            return Scaling(rate(slot.group) * math.exp(self._log_gains.get(slot.param, 0.0)))
+        state = owner.state.get(slot.param, {})
+        second = state.get("max_exp_avg_sq", state.get("exp_avg_sq"))
+        second = torch.ones_like(slot.x) if second is None else local(second)
+        return adam_scaling(slot, second if slot.rows is None else second[slot.rows])
+
+    def unread(self) -> list[Tensor]:
+        return self._unread
+
+    def take(self, numbers: list[float]) -> None:
+        for param, gain in zip(self._measured, numbers):
+            if 0 < gain < math.inf:
+                old = self._log_gains.get(param, math.log(gain))
+                self._log_gains[param] = old + _WEIGHT * (math.log(gain) - old)
+        self._measured, self._unread = [], []
+
+    def _params(self) -> list[Tensor]:
+        return [p for o in self._optimizers for group in o.param_groups for p in group["params"]]
+
+    def remembered(self) -> dict[str, Any]:
+        if self._unread:
+            self.take(self._unread[0].tolist())
+        return {"steps": self._steps, "log_gains": list(map(self._log_gains.get, self._params()))}
+
+    def resume(self, remembered: dict[str, Any]) -> None:
+        pairs = zip(self._params(), remembered.get("log_gains", ()))
+        self._log_gains = {param: float(gain) for param, gain in pairs if gain is not None}
+        self._steps = int(remembered.get("steps", 0))
