@@ -32,7 +32,6 @@ EMPTY = {
 }
 
 
-# On 4 elements the default search fails twice, since Algorithm 2 gets a second try.
 SEARCHES = [
     ("default", 300, torch.float32),
     ("phase1", 4, torch.float64),

@@ -252,8 +252,7 @@ def test_a_constraint_that_is_nan_beyond_the_set():
 
 
 def test_more_violated_rows_than_elements():
-    """The spare elements make the problem too large for a second try by Algorithm 2."""
-    x = torch.zeros(1000, dtype=torch.float64, requires_grad=True)
+    x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
     rows = torch.tensor([[6, 8], [10, 8], [8, 6], [8, 10]], dtype=torch.float64)
     limits = torch.tensor([-21, -37, -21, -37], dtype=torch.float64)
     distance = find_feasible([x], [lambda: rows @ x[:2] - limits])

@@ -18,17 +18,18 @@ from .._inputs import (
     problem_inputs,
 )
 from .._modes import without_autograd
-from .._problem import Problem
+from .._problem import Problem, components
 from .._rollback import rollback
 from .._sets._protocol import Block, Scope
-from .._vector import WIDE
+from .._vector import WIDE, largest
 from ..errors import ConstraintError, InfeasibleError
-from ._descent import descend
+from ._group import Group, Regroup
 from ._phase_one import phase_one
+from ._search import search
 
 _METHODS = ("default", "phase1")
-_SMALL = 200  # Up to this many elements, Algorithm 2's dense steps are a cheap second try.
-_SECOND_TRY_GRADIENTS = 4000
+_MOST_GROUPINGS = 8
+_SHOWN = 6
 
 
 def find_feasible(
@@ -44,7 +45,7 @@ def find_feasible(
     A feasible start is left untouched, and so are parameters that require no gradient.
 
     Args:
-        method: "default" takes least-norm steps from first derivatives, and works at any size.
+        method: "default" stays near the start, and works at any size and for any outputs.
             "phase1" is the paper's Algorithm 2, with its wider margins, for small problems.
         across_ranks: As for ``SLIP``.
         process_group: As for ``SLIP``.
@@ -104,8 +105,9 @@ def restore(
         return 0.0
     _require_finite(problem, violated)
     with rollback(problem.movable) as saved:
+        misses: dict[Block, Tensor] = {}
         if method == "default":
-            descend(problem, violated)
+            misses = _descend(problem, violated)
         else:
             phase_one(problem)
         violated = problem.violated()
@@ -114,17 +116,25 @@ def restore(
             for function in equalities:
                 function.caller.level = None
                 function.measure_rounding()
-            descend(problem, problem.violated())
+            misses = _descend(problem, problem.violated())
             violated = problem.violated()
         if violated:
-            failure = _failure(problem, violated)
-            if method == "default" and (steps := _second_try(problem)):
-                problem.write(problem.movable, saved)
-                phase_one(problem, steps)
-                violated = problem.violated()
-            if violated:
-                raise failure
+            raise _failure(problem, violated, misses)
         return _distance(problem.movable, saved)
+
+
+def _descend(problem: Problem, violated: list[Block]) -> dict[Block, Tensor]:
+    """``search`` each group that has a ``violated`` block, and join what they return."""
+    misses: dict[Block, Tensor] = {}
+    for _ in range(_MOST_GROUPINGS):
+        try:
+            for blocks in components(problem.blocks):
+                if blocks[0].params and not set(violated).isdisjoint(blocks):
+                    misses |= search(Group(problem, blocks))
+            break
+        except Regroup:
+            violated = problem.violated()
+    return misses
 
 
 def _require_finite(problem: Problem, violated: list[Block]) -> None:
@@ -137,22 +147,31 @@ def _require_finite(problem: Problem, violated: list[Block]) -> None:
         )
 
 
-def _second_try(problem: Problem) -> int:
-    """How many steps of Algorithm 2 to afford. Each takes a gradient for every element."""
-    alone = problem.ranks.group is None and all(b.shards.group is None for b in problem.blocks)
-    alone = alone and all(b.smooth and not (b.equality and b.opaque) for b in problem.blocks)
-    count = sum(p.numel() for p in {p for block in problem.blocks for p in block.params})
-    return min(200, _SECOND_TRY_GRADIENTS // count) if alone and 0 < count <= _SMALL else 0
-
-
-def _failure(problem: Problem, violated: list[Block]) -> InfeasibleError:
+def _failure(
+    problem: Problem, violated: list[Block], misses: dict[Block, Tensor]
+) -> InfeasibleError:
     return InfeasibleError(
         f"No feasible point was found: the search ended with {problem.describe(violated)}, "
-        f"where each must be below 0, or an equality at 0. {_others(problem, violated)}"
+        f"where each must be below 0, or an equality at 0. {_conflict(problem, misses)}"
+        f"{_others(problem, violated)}"
         "The set may be empty or have no interior: loosen a limit, write an equality as "
         "Equal, or drop a relu, which is never below 0. Or a gradient may vanish here, "
         "as in a saturated sigmoid: start nearer. The parameters are as they were."
     )
+
+
+def _conflict(problem: Problem, misses: dict[Block, Tensor]) -> str:
+    """A sentence on the outputs that the best compromise leaves furthest outside."""
+    furthest = max((float(largest(miss).nan_to_num(0.0)) for miss in misses.values()), default=0)
+    named = []
+    for function in problem.functions:
+        if function.outputs > 1 and function in misses:
+            distances, rows = misses[function].sort(descending=True)
+            outputs = function.outputs_of(rows[distances > furthest / 100].tolist())
+            more = f" and {len(outputs) - _SHOWN} more" if len(outputs) > _SHOWN else ""
+            if outputs:
+                named.append(f"{', '.join(map(str, outputs[:_SHOWN]))}{more} of {function.label}")
+    return f"The outputs in conflict, worst first, are {'; '.join(named)}. " if named else ""
 
 
 def _others(problem: Problem, violated: list[Block]) -> str:

@@ -1,9 +1,8 @@
-"""The rows' models at one point, and the shortest steps that would satisfy them with a margin."""
+"""The rows of a group at one point: their scales, their margins, and Newton's step."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+import math
 
 import torch
 from torch import Tensor
@@ -11,90 +10,112 @@ from torch import Tensor
 from .._linalg._jacobian import Jacobian
 from .._subproblem import Subproblem, operator_for
 from .._vector import Vector
+from ._group import Box, Group, Regroup
 
-Limits = tuple[Vector, Vector] | None
+_SPREAD = 4.0
+_NEWTON_STEPS = 3
+_SOFTNESS = 1e-8
+"""Rows give way by this much, so that Newton's step exists even where they contradict."""
 
 
 class LocalModel:
-    """The rows of ``jacobian`` at ``x``, whose elements are of the size ``typical``.
+    """The rows of ``group`` at the stored point ``x``, which is within ``box``.
 
-    A row's ``unit`` turns its value into a distance, so that violations are comparable. Its
-    ``depth`` is how far inside it is put: ``margin`` times its scale, or its ``slack`` if it held
-    by less than that at the start.
+    Attributes:
+        unit: The length of each row's gradient. It turns a value into a distance, so that the
+            scale of a constraint does not matter.
+        depth: How far inside each row is put: ``margin`` times the size of its terms, or its
+            ``slack`` at the start if it held by less.
+        deepest: The most depth that each row has room for.
+        reach: The longest step over which a callable's gradient is trusted.
     """
 
-    def __init__(
-        self, jacobian: Jacobian, x: Vector, typical: Tensor, margin: float, slack: Tensor
-    ) -> None:
-        self.jacobian, self.x, self.value = jacobian, x, jacobian.value
-        self._ones, self.floor = x.map(torch.ones_like), jacobian.floor()
-        gradient = jacobian.gram_diagonal(self._ones).sqrt()
-        self.unit = gradient.maximum(1e-8 * self.value.abs() / typical).clamp_min(1e-100)
-        scale = jacobian.join([linear.magnitude() for linear in jacobian.linears])
-        depth = margin * scale.maximum(gradient * typical)
-        depth = torch.where(slack > 0, slack.minimum(depth), depth)
-        parts = zip(jacobian.split(depth), (block.width for block in jacobian.blocks))
-        depth = jacobian.join([d if w is None else d.minimum(w / 8) for d, w in parts])
-        self.depth = depth.maximum(2 * self.floor).masked_fill(jacobian.equality, 0)
+    def __init__(self, group: Group, box: Box, margin: float, slack: Tensor | None) -> None:
+        linears = [block.model() for block in group.rowed]
+        if any(set(linear.params) - set(group.params) for linear in linears):
+            raise Regroup
+        self.group, self.box, self.x = group, box, group.point()
+        self._jacobian = jacobian = Jacobian(group.params, group.rowed, linears)
+        self.value, self.equality, self.floor = jacobian.value, jacobian.equality, jacobian.floor()
+        self.slack = -self.value if slack is None else slack
+        self.is_small = all(linear.exact for linear in linears)
+        typical = group.typical(self.x)
+        self.reach, self.set_depth = typical * math.sqrt(group.count), margin * typical
 
-    def refresh(self) -> None:
-        """Make the Jacobian usable after a write, if it is a graph of autograd. x is stored."""
-        pairs = zip(self.jacobian.blocks, self.jacobian.linears)
-        self.jacobian = self.jacobian.with_linears(f if f.exact else b.model() for b, f in pairs)
+        gradient = jacobian.gram_diagonal(self.x.map(torch.ones_like)).sqrt()
+        self._slope = gradient.maximum(1e-8 * self.value.abs() / typical).clamp_min(1e-100)
+        self.unit = self._units(typical)
+        widths = [
+            torch.full_like(linear.value, math.inf) if block.width is None else block.width
+            for block, linear in zip(group.rowed, linears)
+        ]
+        self.deepest = (jacobian.join(widths) / 8).masked_fill(self.equality, 0)
+        terms = jacobian.join([linear.magnitude() for linear in linears])
+        depth = margin * terms.maximum(gradient * typical)
+        depth = torch.where(self.slack > 0, self.slack.minimum(depth), depth)
+        self.depth = depth.minimum(self.deepest).maximum(2 * self.floor)
+        self.depth.masked_fill_(self.equality, 0)
 
-    def is_clear(self, value: Tensor) -> Tensor:
-        """Whether rows at ``value`` are inside by part of their depth, and beyond rounding."""
-        inside = value < -self.floor.maximum(self.depth / 10)
-        return torch.where(self.jacobian.equality, value.abs() <= self.floor / 2, inside).all()
+    def _units(self, typical: float) -> Tensor:
+        """The gradients' lengths, evened out, since one point tells little about a curved row.
 
-    def merit(self, value: Tensor) -> Tensor:
-        """The sum of the squared distances by which the rows miss; NaN if one is not finite."""
-        excess = (value + self.depth) / self.unit
-        excess = torch.where(self.jacobian.equality, excess, excess.clamp_min(0))
-        return (excess + 0 * value).square().sum()
-
-    def room(self, reach: Tensor | None = None) -> Tensor:
-        """The change to ask of each row. A callable's model is trusted only as far as ``reach``."""
-        room = -self.value - self.depth
-        if reach is None:
-            return room
-        trusted = room.maximum(-(self.unit * reach).maximum(4 * self.floor))
-        split = self.jacobian.split
-        parts = zip(self.jacobian.blocks, split(trusted), split(room))
-        return self.jacobian.join([a if block.opaque else b for block, a, b in parts])
-
-    def solve(
-        self,
-        room: Tensor,
-        damping: float,
-        box: Limits,
-        read: Callable[[Tensor], Any],
-        anchor: Vector | None = None,
-    ) -> tuple[Vector, Tensor]:
-        """The point in ``box`` nearest to ``anchor`` or x that keeps to ``room``, and its rows.
-
-        The rows are soft by ``damping``, so that the point exists even where they contradict.
+        A gradient that nearly vanishes would make its row seem further off than all others.
         """
-        x, operator = self.x, operator_for(self.jacobian)
+        lengths = self.value.abs() / self._slope
+        violated = lengths[(self.value > 0) | self.equality]
+        usual = self.group.read(violated.median()) if len(violated) else 0.0
+        farthest = min(max(_SPREAD * usual, typical), self.reach)
+        units = self._slope.maximum(self.value.abs() / farthest)
+        return self._jacobian.join(
+            [
+                part.median().clamp(part / _SPREAD, part * _SPREAD)
+                for part in self._jacobian.split(units)
+            ]
+        )
+
+    def distances(self, value: Tensor, depth: Tensor) -> Tensor:
+        """How far rows at ``value`` are from ``depth``; NaN where one is not finite."""
+        excess = (value + depth) / self.unit
+        return torch.where(self.equality, excess, excess.clamp_min(0)) + 0 * value
+
+    def violation(self, value: Tensor) -> float:
+        """The sum of the squared distances of rows at ``value``."""
+        return self.group.read(self.distances(value, self.depth).square().sum())
+
+    def cleared(self, value: Tensor) -> Tensor:
+        """Which rows at ``value`` are inside by part of their depth, and beyond rounding."""
+        inside = value < -self.floor.maximum(self.depth / 10)
+        return torch.where(self.equality, value.abs() <= self.floor / 2, inside)
+
+    def newton(self, products: int, anchor: Vector | None = None) -> tuple[Vector, Tensor]:
+        """The point nearest to x or ``anchor`` that satisfies the rows' models, and their values.
+
+        Many rows get only so many ``products`` with their Jacobian for each linear system, so the
+        point may fall short. x must not have been written since the model was made.
+        """
+        x, operator, read = self.x, operator_for(self._jacobian), self.group.read
         target = x * 0.0 if anchor is None else anchor - x
-        energy = self.merit(-room - self.depth) / (1 + damping) + 1e-200
-        if anchor is not None:
-            energy = energy + operator.shards.sum(target.dot(target))
-        bounds, weights = None, self._ones
-        if box:
-            bounds = box[0] - x, box[1] - x
+        energy = self.distances(self.value, self.depth).square().sum() + 1e-200
+        energy = energy + operator.shards.sum(target.dot(target))
+        bounds, weights = None, x.map(torch.ones_like)
+        if self.box:
+            bounds = self.box[0] - x, self.box[1] - x
             weights = weights * bounds[0].map(torch.lt, bounds[1])
         problem = Subproblem(
             operator,
             target,
             weights,
-            room,
-            1e-12 * energy / len(room),
-            (self.depth + self.floor) / 16,
-            energy,
-            bounds,
-            damping * self.unit.square(),
+            room=-self.value - self.depth,
+            mu=1e-12 * energy / len(self.value),
+            tolerance=(self.depth + self.floor) / 16,
+            energy=energy,
+            bounds=bounds,
+            softness=_SOFTNESS * self._slope.square(),
         )
-        step = problem.solve(torch.zeros_like(room), read).step
-        point = (x + step).map(torch.clamp, *box) if box else x + step
+        z = torch.zeros_like(self.value)
+        if self.is_small:
+            step = problem.solve(z, read).step
+        else:
+            step = problem.newton(z, _NEWTON_STEPS, products, read).step
+        point = (x + step).map(torch.clamp, *self.box) if self.box else x + step
         return point, self.value + operator.rise(step)

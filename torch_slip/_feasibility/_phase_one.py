@@ -26,7 +26,7 @@ _LEAST_EIGENVALUE = 1e-4
 _HALVINGS = 40
 
 
-def phase_one(problem: Problem, max_steps: int = _STEPS) -> None:
+def phase_one(problem: Problem) -> None:
     """Move the parameters inside by the paper's margins, or return when the steps run out or stall.
 
     Where a set is too thin for the margins, the last strictly feasible iterate is kept.
@@ -43,7 +43,7 @@ def phase_one(problem: Problem, max_steps: int = _STEPS) -> None:
         )
     search = _NewtonSearch(problem, params)
     inside = None
-    for _ in range(max_steps):
+    for _ in range(_STEPS):
         if search.is_interior():
             return
         if not problem.violated():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property, partial
@@ -20,6 +21,7 @@ from .._distributed._shards import (
     local_like,
     shards_of,
 )
+from .._rollback import rollback
 from .._sets._dense import GradientLinear, MatrixLinear
 from .._sets._protocol import Linear, Scope
 from .._vector import WIDE, dot, rounding
@@ -117,8 +119,12 @@ class Derivatives:
         shaped = None if seed is None else seed.to(output.dtype).view(output.shape)
         return self.averaged(self._select(self._backward(output, shaped, seed is not None)))
 
-    def of(self, output: Tensor) -> Linear:
-        """The Jacobian of the rows made of ``output``, which carries its graph."""
+    def of(self, output: Tensor, again: Callable[[], Tensor] | None = None) -> Linear:
+        """The Jacobian of the rows made of ``output``, which carries its graph.
+
+        ``again`` computes the flat output anew. With it, a rough Jacobian is preferred to one
+        that would take a backward pass for each of many outputs.
+        """
         value, count = self.sides.value(output), self.sides.outputs
         if count == 1:
             gradients = [self.pull(output, None)]
@@ -132,6 +138,8 @@ class Derivatives:
                 products = self._products(value, flat, seed)
                 if products is not None:
                     return products
+                if again is not None:
+                    return _DifferenceLinear(self, value, flat, again)
         stacks = self.rows(output, range(count))
         if count <= FEW_OUTPUTS:
             gradients = [[stack[j] for stack in stacks] for j in range(count)]
@@ -229,36 +237,26 @@ def dense_part(gradient: Tensor, param: Tensor) -> Tensor:
     return gradient.to_dense() if gradient.is_sparse else local_like(gradient, param)
 
 
-class _ProductLinear(Linear):
-    """Jᵀz by a backward pass, and Jd by a backward pass through that one, which is linear in z.
+class _GraphLinear(Linear):
+    """Jᵀz by a backward pass.
 
     It holds the graph, so it lasts only until the parameters are next written.
     """
 
     exact = False
 
-    def __init__(self, owner: Derivatives, value: Tensor, flat: Tensor, seed: Tensor) -> None:
+    def __init__(self, owner: Derivatives, value: Tensor, flat: Tensor) -> None:
         super().__init__(owner.params, value, owner.shards)
-        self._owner, self._flat, self._seed = owner, flat, seed
-        self._pulled = self._grad(flat, self.params, seed, create_graph=True)
+        self._owner, self._flat = owner, flat
 
     def _grad(self, *arguments: Any, **options: bool) -> Sequence[Tensor]:
         options |= {"retain_graph": True, "materialize_grads": True}
         backward = partial(torch.autograd.grad, *arguments, **options)
         return self._owner.run(backward)
 
+    @abstractmethod
     def _push(self, direction: Sequence[Tensor]) -> Tensor:
         """The change of each output along ``direction``."""
-        pairs = [
-            (pulled, distributed_like(part.to(param.dtype), param))
-            for pulled, part, param in zip(self._pulled, direction, self.params)
-            if pulled.requires_grad
-        ]
-        if not pairs:
-            return torch.zeros_like(self._flat, dtype=WIDE)
-        outputs, seeds = zip(*pairs)
-        (change,) = self._owner.averaged(list(self._grad(outputs, self._seed, seeds)))
-        return change.to(WIDE)
 
     def _pull(self, seed: Tensor) -> list[Tensor]:
         """The transpose of ``_push``."""
@@ -288,6 +286,33 @@ class _ProductLinear(Linear):
     def _noise(self, seed: int) -> list[Tensor]:
         return [fixed_noise(p, 1000 * seed + t) for t, p in enumerate(self.params)]
 
+    def magnitude(self) -> Tensor:
+        return self._magnitude
+
+    @cached_property
+    def _magnitude(self) -> Tensor:
+        return super().magnitude()
+
+
+class _ProductLinear(_GraphLinear):
+    """Jd by a backward pass through the one for Jᵀz, which is linear in z."""
+
+    def __init__(self, owner: Derivatives, value: Tensor, flat: Tensor, seed: Tensor) -> None:
+        super().__init__(owner, value, flat)
+        self._seed, self._pulled = seed, self._grad(flat, self.params, seed, create_graph=True)
+
+    def _push(self, direction: Sequence[Tensor]) -> Tensor:
+        pairs = [
+            (pulled, distributed_like(part.to(param.dtype), param))
+            for pulled, part, param in zip(self._pulled, direction, self.params)
+            if pulled.requires_grad
+        ]
+        if not pairs:
+            return torch.zeros_like(self._flat, dtype=WIDE)
+        outputs, seeds = zip(*pairs)
+        (change,) = self._owner.averaged(list(self._grad(outputs, self._seed, seeds)))
+        return change.to(WIDE)
+
     def is_consistent(self) -> bool:
         """Whether ``jvp`` is the transpose of ``vjp``; a custom backward pass may not be."""
         noise = self._noise(0)
@@ -298,3 +323,23 @@ class _ProductLinear(Linear):
         size = self.shards.sum(dot(pulled, pulled)).sqrt()
         tolerance = max(1e-4, *(16 * rounding(t.dtype) for t in [self._flat, *self.params]))
         return not (forward - backward).abs() > tolerance * size
+
+
+class _DifferenceLinear(_GraphLinear):
+    """Jd by a forward difference, which has about half the digits."""
+
+    def __init__(
+        self, owner: Derivatives, value: Tensor, flat: Tensor, again: Callable[[], Tensor]
+    ) -> None:
+        super().__init__(owner, value, flat)
+        self._again = again
+
+    def _push(self, direction: Sequence[Tensor]) -> Tensor:
+        stored = [local(p).data for p in self.params]  # Writing to .data spares the graph.
+        size, length = (self.shards.sum(dot(v, v)).sqrt() for v in (stored, direction))
+        share = max(rounding(t.dtype) for t in [self._flat, *self.params]) ** 0.5
+        h = share * size.where(size > 0, 1.0) / length.where(length > 0, 1.0)
+        with rollback(stored, always=True):
+            for x, part in zip(stored, direction):
+                x.copy_(x + h * part)
+            return ((self._again() - self._flat.detach()) / h).nan_to_num(0.0, 0.0, 0.0)

@@ -161,13 +161,28 @@ class Function(Block):
         return dict(zip(self._derivatives.params, stacks))
 
     def linearize(self) -> Linear:
+        return self._linear(None)
+
+    def model(self) -> Linear:
+        return self._linear(lambda: self.evaluate().value)
+
+    def _linear(self, again: Callable[[], Tensor] | None) -> Linear:
         # Products with many rows take a double backward pass, which only plain attention has.
         with sdpa_kernel(SDPBackend.MATH) if self.outputs > FEW_OUTPUTS else nullcontext():
             output = self.differentiable_output()
         with torch.enable_grad(), eagerly() if self.outputs > 1 else nullcontext():
-            linear = self._derivatives.of(output)
+            linear = self._derivatives.of(output, again)
         self._follow(linear.params)
         return linear
+
+    def pullback(self) -> tuple[Tensor, Callable[[Tensor], Gradient]]:
+        at, sides = self.evaluate(), self._sides
+        return sides.value(at.value), lambda rows: at.pull(sides.backward(rows))
+
+    def outputs_of(self, rows: list[int]) -> list[list[int]]:
+        """The index of each row's output in the tensor that the callable returns."""
+        flat = torch.tensor([self._sides.pairs[row][0] for row in rows], dtype=torch.long)
+        return torch.stack(torch.unravel_index(flat, self._sides.shape), 1).tolist()
 
     def gradient_size(self) -> Tensor:
         """The largest norm in the gradient of the outputs' sum."""

@@ -254,6 +254,11 @@ class Block(ABC):
         """The same as ``linearize``, unless a set has a better upper bound on its rise."""
         return self.linearize()
 
+    def pullback(self) -> tuple[Tensor, Callable[[Tensor], dict[Tensor, Tensor]]]:
+        """c at the stored parameters, and the map from z to Jᵀz by parameter, at the least cost."""
+        linear = self.linearize()
+        return linear.value, lambda rows: dict(zip(linear.params, linear.vjp(rows)))
+
     def floor(self, linear: Linear) -> Tensor:
         """The rounding level of each row: the least useful slack, or an equality's tolerance."""
         return self.rounding * linear.magnitude()

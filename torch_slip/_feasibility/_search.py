@@ -1,0 +1,191 @@
+"""The default search for a feasible point near the start.
+
+Each round linearizes the rows and tries Newton's step, the shortest that would satisfy them. That
+is exact for a small violation, and converges fast on equalities. Where it fails, because the rows
+are curved, kinked or too many to solve for, L-BFGS lowers the squared violation instead.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._distributed._shards import fixed_noise
+from .._sets._protocol import Block
+from .._vector import Vector
+from ._group import Group
+from ._model import LocalModel
+from ._penalty import Penalty
+
+MARGIN = 1e-3
+"""How far inside a violated row is put, as a share of its scale."""
+
+_MOST_ROUNDS = 200
+_FIRST_EFFORT, _MOST_EFFORT = 4, 256
+"""The products with the Jacobian for one linear system. They grow while Newton's step fails."""
+_MOST_IDLE = 1.5
+"""A descent is given up when the shares of the violation that L-BFGS has left add up to this."""
+_ROUND_EVALUATIONS = 4
+_RETURN_EVALUATIONS = 100
+_WASTE = 0.03
+"""The share of the distance moved that is not worth another step."""
+
+
+def search(group: Group) -> dict[Block, Tensor]:
+    """Move the parameters inside. Failing that, return how far each row is from where it must be.
+
+    The parameters then hold the best compromise, so those rows are the ones in conflict.
+    """
+    if _is_direct(group) or _Search(group).run():
+        return {}
+    model = LocalModel(group, None, 0.0, None)
+    distances = model.distances(model.value, model.depth).abs()
+    return dict(zip(group.rowed, distances.split_with_sizes([b.size for b in group.rowed])))
+
+
+def _is_direct(group: Group) -> bool:
+    """Project on the built-in sets where that is possible, and tell whether the search is over."""
+    if len({block.label for block in group.blocks}) == 1 and group.blocks[-1].project(MARGIN):
+        return bool(group.sets) or group.holds(group.blocks) or not group.rowed
+    if group.sets:
+        return not group.project(MARGIN) or group.blocks == group.built_in
+    if not group.rowed:
+        group.enter_box(MARGIN)
+    return not group.rowed
+
+
+class _Search:
+    """One search from the stored point, for a group with rows."""
+
+    _model: LocalModel
+    """The latest, whose margins tell what is inside."""
+
+    def __init__(self, group: Group) -> None:
+        self._group, self._start = group, group.point()
+        self._margin, self._overshot, self._evaluations = MARGIN, False, 0
+
+    def run(self) -> bool:
+        """Whether a point inside was found."""
+        group, start = self._group, self._start
+        # Steps crawl along the kinks of a norm such as the spectral one, but scaling gets past.
+        scaled = (self._bisect(start * 0.5**power) for power in (1, 4, 16))
+        if not (self._narrowing() or any(scaled) or self._nudging()):
+            return False
+        if self._overshot:
+            self._return()
+            self._bisect(start + (group.point() - start) * (1 - 2 * MARGIN))
+            self._bisect(start * (1 - group.norm(group.point() - start) / (group.norm(start) or 1)))
+        return True
+
+    def _nudging(self) -> bool:
+        """Try again after ever larger noise, which leaves a flat start or a local minimum."""
+        group, self._overshot = self._group, True
+        stalled, typical = group.point(), group.typical(self._start)
+        for seed, size in enumerate([typical / 1000, typical / 10, typical, max(typical, 1)]):
+            if self._evaluations > group.affordable:
+                break
+            noise = Vector(fixed_noise(p, 100 * seed + t) for t, p in enumerate(group.params))
+            group.write(stalled + noise * size)
+            if self._narrowing():
+                return True
+        group.write(stalled)
+        return False
+
+    def _narrowing(self) -> bool:
+        """Descend, with narrower margins each time that the set may be too thin for them."""
+        group = self._group
+        for self._margin in MARGIN, MARGIN**2, MARGIN**4:
+            if self._descend():
+                return True
+            left = self._model.violation(group.values())
+            if not left < (10 * self._margin * self._model.reach) ** 2:
+                break
+        return group.holds(group.blocks)
+
+    def _descend(self) -> bool:
+        """Take steps until the point is inside, which is returned, or until they stall."""
+        group, margin, box = self._group, self._margin, self._group.enter_box(self._margin)
+        slack, effort, idle = None, _FIRST_EFFORT, 0.0
+        group.project(margin)
+        for _ in range(_MOST_ROUNDS):
+            self._model = model = LocalModel(group, box, margin, slack)
+            if self._is_inside(model, model.value):
+                return True
+            slack, before = model.slack, model.violation(model.value)
+            if not before < math.inf:
+                break
+            self._evaluations += _ROUND_EVALUATIONS
+            value = self._newton(model, before, effort)
+            if value is None:
+                self._evaluations += Penalty(model, deep=idle < 0.5).descend(min(2 * effort, 24))
+                group.project(margin)
+                value, effort = group.values(), min(4 * effort, _MOST_EFFORT)
+                idle += min(1.0, model.violation(value) / (before or 1e-300))
+                self._overshot |= model.is_small
+            if self._is_inside(model, value):
+                return True
+            if idle >= _MOST_IDLE:
+                break
+        return False
+
+    def _is_inside(self, model: LocalModel, value: Tensor) -> bool:
+        group = self._group
+        return not group.read(~model.cleared(value).all()) and group.holds(group.built_in)
+
+    def _newton(self, model: LocalModel, before: float, effort: int) -> Tensor | None:
+        """Take Newton's step and return the rows' values, if it halves their distance."""
+        group = self._group
+        goal, planned = model.newton(effort)
+        if not model.violation(planned) < 0.01 * before:
+            return None
+        length, trusted = group.norm(goal - model.x), group.blocks == group.built_in
+        share = 1.0 if trusted or length <= model.reach else model.reach / length
+        group.write(goal if share == 1 else model.x + (goal - model.x) * share)
+        group.project(self._margin)
+        value = group.values()
+        if not model.violation(value) < (1 - share / 2) ** 2 * before:
+            return None
+        # A callable that ends well below its model has gone further than it had to.
+        surplus = planned - value - _WASTE * (model.value - planned).abs() - model.depth
+        self._overshot |= share < 1 or bool(group.read(((model.value >= 0) & (surplus > 0)).any()))
+        return value
+
+    def _accepts(self, x: Vector) -> bool:
+        """Store ``x``, within the box, and tell whether it is inside by the latest margins."""
+        group, model = self._group, self._model
+        group.write(x.map(torch.clamp, *model.box) if model.box else x)
+        return self._is_inside(model, group.values())
+
+    def _bisect(self, end: Vector) -> bool:
+        """If ``end`` is inside, store a point on the way to it that is just inside."""
+        x, way, short, enough = self._group.point(), end - self._start, 0.0, 1.0
+        if not self._accepts(end):
+            self._group.write(x)
+            return False
+        while enough - short > MARGIN:
+            middle = (short + enough) / 2
+            inside = self._accepts(self._start + way * middle)
+            short, enough = (short, middle) if inside else (middle, enough)
+        return self._accepts(self._start + way * enough)
+
+    def _return(self) -> None:
+        """From inside, step to the start's projection on the models, for as long as that pays."""
+        group = self._group
+        most = self._evaluations + _RETURN_EVALUATIONS
+        for _ in range(_MOST_ROUNDS):
+            model = LocalModel(group, group.enter_box(self._margin), self._margin, None)
+            x, before = model.x, group.norm(model.x - self._start)
+            goal, _ = model.newton(_FIRST_EFFORT, self._start)
+            if not group.norm(goal - self._start) < (1 - _WASTE) * before:
+                return
+            limit = (1 - _WASTE / 4) * before
+            for share in 1.0, 0.5, 0.25:
+                group.write(x + (goal - x) * share)
+                cheap = self._evaluations < most
+                if cheap and self._descend() and group.norm(group.point() - self._start) < limit:
+                    break
+            else:
+                group.write(x)
+                return
