@@ -31,6 +31,13 @@ from ._stepper import Stepper
 from ._warn import warn
 from .errors import CheckpointError, ConstraintError, InfeasibleError, RestoredWarning
 
+_STARTED_OUTSIDE = "Call find_feasible before training to avoid this message."
+_CHANGED = "A constraint, its data or the weights have changed since the last step."
+_PER_BATCH = (
+    " A callable that reads the loop's current batch is another function at each step, which no "
+    "start can satisfy. Bound its mean over the batches with Expected, or give it fixed samples."
+)
+
 
 class FeasibleOptimizer(torch.optim.Optimizer):
     """An optimizer whose every step ends strictly inside ``constraints``.
@@ -280,10 +287,12 @@ class FeasibleOptimizer(torch.optim.Optimizer):
             for block in problem.functions:
                 block.probe()
             found = problem.describe(violated)
+        per_batch = _PER_BATCH if any(block.opaque for block in violated) else ""
         if self._options["on_infeasible"] == "raise":
             raise InfeasibleError(
                 f"The parameters are infeasible: {found}, where each must be below 0, or an "
                 'equality at 0. Call find_feasible first, or pass on_infeasible="restore".'
+                + per_batch
             )
         trainable = [p for p in problem.params if p.requires_grad]
         undo.enter_context(rollback(trainable))
@@ -297,10 +306,12 @@ class FeasibleOptimizer(torch.optim.Optimizer):
             # A rate of 0, as in a warm-up, must not leave the parameters outside.
             distance = restore(Problem(problem.params, problem.constraints, problem.ranks))
         if not self._warned:
+            cause = _CHANGED if self.info.step else _STARTED_OUTSIDE
             warn(
                 f"The parameters were infeasible ({found}), so step() moved them inside, by a "
-                f"distance of {distance:.4g}. It will do so again without warning. Call "
-                "find_feasible before training to avoid this message.",
+                f"distance of {distance:.4g}. It will do so again without warning. "
+                + cause
+                + per_batch,
                 RestoredWarning,
             )
             self._warned = True

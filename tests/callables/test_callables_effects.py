@@ -9,7 +9,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_slip import SLIP, SLIPAdam, find_feasible, minimize
 from torch_slip.constraints import Equal, Expected, eval_mode
-from torch_slip.errors import ConstraintError
+from torch_slip.errors import ConstraintError, RestoredWarning
 
 INPUTS = torch.randn(32, 4, generator=torch.Generator().manual_seed(0))
 FORMS = {
@@ -113,6 +113,16 @@ def test_an_observer_that_is_switched_on_later_is_noticed():
     model[1].enable_observer()
     with pytest.raises(ConstraintError, match="updates a module's buffers"):
         step(model, optimizer)
+
+
+def test_a_callable_that_reads_the_current_batch_is_pointed_to_expected():
+    model, batch = around(nn.Tanh()), [INPUTS[:1]]
+    limit = model(INPUTS).median().item()
+    optimizer = SLIPAdam(model.parameters(), [lambda: model(batch[0]).mean() - limit])
+    with pytest.warns(RestoredWarning, match="current batch.*Expected") as caught:
+        for batch[0] in INPUTS[model(INPUTS)[:, 0].argsort()].split(16):
+            step(model, optimizer)
+    assert "find_feasible" not in str(caught[0].message)
 
 
 def test_reentrant_checkpointing_is_refused_by_name():

@@ -84,7 +84,7 @@ class Function(Block):
                 f"{self.label} is random: two calls at the same parameters differ by {gap:.3g}, so "
                 "no step can be checked. Switch off dropout as model.eval() does, by running the "
                 "model under `with eval_mode(model):`, and draw a new batch between steps, not "
-                "inside the constraint."
+                "inside the constraint. To bound a mean over batches, use Expected."
             )
         return first
 
