@@ -35,6 +35,9 @@ def check_group(group: dict[str, Any]) -> None:
             _require(f"betas[{index}]", beta, 0, 1)
     if group.get("nesterov") and (group["momentum"] <= 0 or group["dampening"] != 0):
         raise ValueError("nesterov=True needs a momentum above 0 and a dampening of 0.")
+    for flag in ("nesterov", "amsgrad", "maximize"):
+        if group.get(flag, False) not in (False, True):
+            raise ValueError(f"Invalid {flag}: it must be True or False, not {group[flag]!r}.")
     for flag in ("differentiable", "capturable"):
         if group.get(flag):
             raise ValueError(

@@ -15,7 +15,7 @@ from torch.nn import Parameter
 
 from . import _checkpoint as checkpoint
 from ._distributed._ranks import Ranks, check_across_ranks, refuse_zero_redundancy
-from ._distributed._shards import local
+from ._distributed._shards import is_distributed, local
 from ._feasibility import restore
 from ._functions._probe import watching_modules
 from ._hyperparameters import check_options, check_rate
@@ -37,6 +37,7 @@ _PER_BATCH = (
     " A callable that reads the loop's current batch is another function at each step, which no "
     "start can satisfy. Bound its mean over the batches with Expected, or give it fixed samples."
 )
+_NOT_LOADED = {"params": [], "capturable": False, "differentiable": False}
 
 
 class FeasibleOptimizer(torch.optim.Optimizer):
@@ -272,7 +273,7 @@ class FeasibleOptimizer(torch.optim.Optimizer):
         ran: dict[int, torch.nn.Module] = {}
         with watching_modules(lambda module: ran.update({id(module): module})):
             problem = Problem(params, constraints, self._ranks(), movable)
-        checkpoint.require_same_constraints(self._saved_outline(), _outline(problem))
+        checkpoint.require_same_constraints(self._saved_outline(), checkpoint.outline_of(problem))
         # After one step of a warm-up, the weights may rightly still be at the centre.
         if self._saved and self.info.step > 1:
             for notice in filter(None, [block.resumption_notice() for block in problem.blocks]):
@@ -325,7 +326,7 @@ class FeasibleOptimizer(torch.optim.Optimizer):
 
     def _document(self) -> dict[str, Any]:
         if self._problem is not None and self._problem.constraints == self.constraints:
-            outline = _outline(self._problem)
+            outline = checkpoint.outline_of(self._problem)
         else:
             outline = self._saved_outline()
         return {"method": self._method(), "constraints": outline, "stepper": self._stepper.state()}
@@ -335,32 +336,42 @@ class FeasibleOptimizer(torch.optim.Optimizer):
 
         def pack(_: Any, packed: dict[str, Any]) -> None:
             self._pack(packed)
-            checkpoint.pack(packed, self._document())
+            described = {
+                "marks": checkpoint.marks_of(self.constraints, self._params()),
+                "entries": checkpoint.entries_of(packed, self.param_groups),
+            }
+            checkpoint.pack(packed, self._document() | described)
 
         with self.register_state_dict_post_hook(pack, prepend=True):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume from ``state_dict``, or from one of the PyTorch optimizer that this replaces."""
+        """Resume from ``state_dict``, or from one of the PyTorch optimizer that this replaces.
+
+        One that is damaged or does not fit raises ``CheckpointError``, and changes nothing.
+        """
         loaded: dict[str, Any] = {}
 
         def check(_: Any, given: dict[str, Any]) -> dict[str, Any]:
-            loaded.update(given, document=checkpoint.unpack(given))
-            self._check_checkpoint(loaded["document"], given["param_groups"])
-            checkpoint.require_same_parameters(given, self.param_groups, self._has_own_shape)
+            document = checkpoint.unpack(given)
+            self._check_document(document, given["param_groups"])
+            self._check_entries(given, document.get("entries"))
+            loaded.update(given, document=document)
             return self._for_pytorch(given)
 
         def adopt(_: Any) -> None:
             self._adopt(loaded)
             self._start(loaded["document"])
 
+        if not isinstance(state_dict, dict):  # PyTorch would fail before any hook.
+            checkpoint.unpack(state_dict)
         with (
             self.register_load_state_dict_pre_hook(check),
             self.register_load_state_dict_post_hook(adopt, prepend=True),
         ):
             super().load_state_dict(state_dict)
 
-    def _check_checkpoint(self, document: dict[str, Any], groups: list[dict[str, Any]]) -> None:
+    def _check_document(self, document: dict[str, Any], groups: list[dict[str, Any]]) -> None:
         if not document:
             self._check_plain_checkpoint(groups)
             return
@@ -373,12 +384,28 @@ class FeasibleOptimizer(torch.optim.Optimizer):
             if shapes is not None:
                 with suppress(Exception):
                     alone = without_autograd(partial(Problem, params, [self.constraints[index]]))
-                    (own[index],) = _outline(alone)
+                    (own[index],) = checkpoint.outline_of(alone)
         checkpoint.require_same_constraints(document["constraints"], own)
+        marks = checkpoint.marks_of(self.constraints, params)
+        checkpoint.require_same_order(document.get("marks", []), marks)
+
+    def _check_entries(self, given: dict[str, Any], entries: dict[str, Any] | None) -> None:
+        refusal = None
         try:
-            self._make_stepper(self._make_base()).load(document["stepper"])
-        except (AttributeError, KeyError, TypeError, ValueError) as error:
-            raise CheckpointError(checkpoint.DAMAGED) from error
+            checkpoint.require_sound_entries(given, entries, self, self._has_own_shape)
+            for saved, live in zip(given["param_groups"], self.param_groups):
+                self._check_group(live | saved | _NOT_LOADED)
+        except CheckpointError as error:
+            refusal = error
+        except ValueError as error:
+            refusal = CheckpointError(f"The checkpoint has an option that cannot be used. {error}")
+        # Each rank has seen only its own shards.
+        if any(map(is_distributed, self._params())) and self._ranks().worst([bool(refusal)])[0]:
+            refusal = refusal or CheckpointError(
+                "Another rank found its part of the checkpoint damaged. See its traceback."
+            )
+        if refusal:
+            raise refusal
 
     def __getstate__(self) -> dict[str, Any]:
         if self._process_group is not None:
@@ -395,11 +422,3 @@ class FeasibleOptimizer(torch.optim.Optimizer):
         super().__setstate__(state)
         if document is not None:
             self._start(json.loads(document))
-
-
-def _outline(problem: Problem) -> list[list[Any]]:
-    """The kind and the shapes of each constraint."""
-    return [
-        [kind_of(constraint), [block.outline for block in blocks]]
-        for constraint, blocks in zip(problem.constraints, problem.groups)
-    ]

@@ -23,7 +23,7 @@ class GradientError(ValueError):
 
 
 class CheckpointError(ValueError):
-    """A checkpoint belongs to other constraints, another optimizer or a newer format."""
+    """A checkpoint is damaged, or is for other constraints, another optimizer or a newer format."""
 
 
 class RestoredWarning(UserWarning):

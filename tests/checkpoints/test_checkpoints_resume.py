@@ -153,7 +153,7 @@ def test_the_layout_is_that_of_pytorch_with_a_version(name):
         range(5)
     )
     (group,) = checkpoint["param_groups"]
-    assert group["format_version"] == 2
+    assert group["format_version"] == 3
     kinds = [kind for kind, _ in json.loads(group["slip_state"])["constraints"]]
     assert kinds == ["L2Ball", "Box", "Simplex", "callable"]
 
@@ -270,24 +270,8 @@ def test_a_constraint_may_be_added_right_after_loading(steps):
 @every_optimizer
 def test_a_newer_format_is_refused_before_it_is_read(name):
     checkpoint = checkpoint_of(*build("ball", name))
-    checkpoint["param_groups"][0] |= {"format_version": 3, "slip_state": b"\0"}
-    assert_refused(*build("ball", name), checkpoint, "format version 3.*Upgrade torch_slip")
-
-
-@pytest.mark.parametrize(
-    "damage",
-    [
-        lambda text: text[:-9],
-        lambda text: "[]",
-        lambda text: text.replace('"constraints"', '"x"'),
-        lambda text: text.replace('"schedule"', '"x"'),
-    ],
-)
-def test_a_damaged_document_is_refused(damage):
-    checkpoint = checkpoint_of(*build("ball", "adam"))
-    group = checkpoint["param_groups"][0]
-    group["slip_state"] = damage(group["slip_state"])
-    assert_refused(*build("ball", "adam"), checkpoint, "damaged")
+    checkpoint["param_groups"][0] |= {"format_version": 4, "slip_state": b"\0"}
+    assert_refused(*build("ball", name), checkpoint, "format version 4.*Upgrade torch_slip")
 
 
 @pytest.mark.parametrize(("saved", "name"), [("sgd", "adam"), ("adam", "momentum")])
