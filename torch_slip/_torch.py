@@ -44,6 +44,11 @@ def gradient_hooks(tensor: Tensor) -> dict[int, Any] | None:
     return tensor._backward_hooks
 
 
+def forget_workers(loader: Any) -> None:
+    """Make the copy of a ``DataLoader`` start persistent workers of its own."""
+    loader._iterator = None
+
+
 def storage_id(tensor: Tensor) -> int:
     """A number that is the same for tensors that share memory, even empty ones."""
     return tensor.untyped_storage()._cdata

@@ -16,7 +16,7 @@ class Draws:
         self._others = {
             device: torch.get_device_module(device).get_rng_state(device)
             for device in devices
-            if device.type in ("cuda", "xpu")
+            if device.type in ("cuda", "xpu", "mps")
         }
 
     def restore(self) -> None:
@@ -34,3 +34,11 @@ class Draws:
             yield
         finally:
             present.restore()
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """A context in which the CPU's default generator starts from ``seed``, and is then put back."""
+    with Draws().replayed():
+        torch.default_generator.manual_seed(seed % 2**63)
+        yield

@@ -2,63 +2,132 @@
 
 from __future__ import annotations
 
+import copy
+import inspect
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from itertools import islice
 from typing import Any
 
+import torch
 from torch import Tensor
+from torch.utils.data import DataLoader
 
+from .._torch import forget_workers
 from ..errors import ConstraintError
-from ._draws import Draws
+from ._draws import seeded
 
 
 def require_batches(batches: Any, owner: str) -> None:
-    """Refuse what is not an iterable of batches, such as one tensor of rows."""
+    """Refuse what is not an iterable of batches, such as one tensor of samples."""
     iterable = isinstance(batches, Iterable) or hasattr(batches, "__getitem__")
     if not iterable or isinstance(batches, Mapping | str | Tensor):
         raise ConstraintError(
             f"{owner} needs an iterable of batches, but got a {type(batches).__name__}. Pass a "
-            "DataLoader, or a list such as rows.split(256)."
+            "DataLoader, or a list such as samples.split(256)."
         )
+
+
+class Passes:
+    """Passes over ``batches`` that leave alone a pass which the training loop is making.
+
+    A ``DataLoader`` is copied with its samplers, because a second pass over the same one would
+    share its workers, its generator and its epoch. One that Accelerate has prepared also tells
+    Accelerate where an accumulation ends, so only the plain loader within it is used.
+    """
+
+    def __init__(self, batches: Iterable[Any]) -> None:
+        self._batches, self._samplers = batches, list[Any]()
+        self._prepared = batches if hasattr(batches, "base_dataloader") else None
+        loader = getattr(batches, "base_dataloader", batches)
+        if isinstance(loader, DataLoader):
+            self._batches = self._copied(loader)
+            forget_workers(self._batches)
+
+    def _copied(self, original: Any) -> Any:
+        """A copy of a loader or a sampler that draws from PyTorch's default generator."""
+        if not hasattr(original, "__dict__"):
+            return original
+        own = copy.copy(original)
+        for name, part in vars(original).items():
+            if name in ("sampler", "batch_sampler"):
+                vars(own)[name] = self._copied(part)
+            elif isinstance(part, torch.Generator):
+                vars(own)[name] = None if name == "generator" else part.clone_state()
+        if hasattr(own, "set_epoch") and not isinstance(own, DataLoader):
+            self._samplers.append(own)
+        return own
+
+    def start(self, epoch: int) -> Iterator[Any]:
+        """The pass with that number."""
+        for sampler in self._samplers:
+            sampler.set_epoch(epoch)
+        return map(self._on_device, self._batches)
+
+    def _on_device(self, batch: Any) -> Any:
+        """``batch`` where Accelerate would have put it."""
+        device = getattr(getattr(self._prepared, "state", self._prepared), "device", None)
+        if device is None:
+            return batch
+        accelerate: Any = inspect.getmodule(type(self._prepared))
+        return accelerate.send_to_device(batch, device)
 
 
 class Feed:
     """Hands out the same batch until ``advance`` is called.
 
+    Shuffling draws from a stream that depends on ``seed``, ``epoch`` and ``position`` alone. So
+    those three say which batch is next, and the loop's own random numbers stay as they would be.
+    An iterator cannot be started again or wound forward, and is taken as it stands.
+
     Attributes:
-        position: How many batches of the present pass lie before that one.
+        epoch: How many passes have ended.
+        position: How many batches of the present pass lie before the current one.
     """
 
     def __init__(self, batches: Iterable[Any]) -> None:
-        self.batches, self.position = batches, 0
+        self.batches, self.seed = batches, torch.initial_seed() % 2**31
+        self.epoch = self.position = 0
+        self._passes: Passes | None = None
         self._pass: Iterator[Any] | None = None
         self._held: list[Any] = []
 
     def current(self, label: str) -> Any:
-        if not self._held:
-            self._held = list(islice(self._pass or (), 1))
-        if not self._held:
-            self._pass, self.position = iter(self.batches), 0
-            self._held = list(islice(self._pass, 1))
-        if not self._held:
-            raise ConstraintError(
-                f"The batches of {label} are empty, or are an iterator that has run out. Pass "
-                "something that can be started again, such as a list or a DataLoader."
-            )
+        if not self._held and not self._load():
+            self.seek(self.seed, self.epoch + 1, 0)
+            if not self._load():
+                raise ConstraintError(
+                    f"The batches of {label} are empty, or are an iterator that has run out. Pass "
+                    "something that can be started again, such as a list or a DataLoader."
+                )
         return self._held[0]
 
     def advance(self) -> None:
         self.position, self._held = self.position + len(self._held), []
 
-    def seek(self, position: int) -> None:
-        """Go to where a checkpoint was. An iterator cannot, and is taken as it stands."""
-        if position == self.position and self._pass is not None:
-            return
-        if not isinstance(self.batches, Iterator):
-            with Draws().replayed():  # A DataLoader draws a seed for each pass.
-                self._pass, self._held = iter(self.batches), []
-                next(islice(self._pass, position, position), None)
-        self.position = position
+    def seek(self, seed: int, epoch: int, position: int) -> None:
+        """Go to where a checkpoint was."""
+        if (seed, epoch, position) != (self.seed, self.epoch, self.position):
+            self.seed, self.epoch, self.position = seed, epoch, position
+            self._pass, self._held = None, []
+
+    def _load(self) -> bool:
+        """Hold the batch at ``position``, if the present pass has one."""
+        first = self.position
+        if self._pass is None:
+            self._passes = self._passes or Passes(self.batches)
+            with self._draws(-1):
+                self._pass = self._passes.start(self.epoch)
+            first = self.position if isinstance(self.batches, Iterator) else 0
+        for position in range(first, self.position + 1):
+            with self._draws(position):
+                self._held = list(islice(self._pass, 1))
+        return bool(self._held)
+
+    def _draws(self, position: int) -> AbstractContextManager[None]:
+        if isinstance(self.batches, Iterator | list | tuple):
+            return nullcontext()
+        return seeded(hash((self.seed, self.epoch, position + 1)))
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"position": 0, "_pass": None, "_held": []}
+        return vars(self) | {"_passes": None, "_pass": None, "_held": []}

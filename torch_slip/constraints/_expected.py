@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._distributed._shards import graph_of
 from .._functions._caller import Caller
+from .._functions._combine import Combine, Tangent, combined, flat
 from .._functions._draws import Draws
 from .._functions._feed import Feed, require_batches
 from .._functions._probe import eagerly
@@ -31,19 +32,26 @@ class Expected(Constraint):
     reports it, and ``torch_slip.certify`` tests it on other data.
 
     Args:
-        fn: Returns a scalar or a vector for one batch, with NaN in a row that the batch says
+        fn: Returns a scalar or a vector for one batch, with NaN in an output that the batch says
             nothing about. It is called more than once on each batch.
         lower: A number, or a tensor that broadcasts to the output. None leaves the side open.
         upper: Likewise. Both bounds may be changed between steps.
         batches: Without it, ``fn()`` reads the loop's current batch. With it, ``fn(batch)`` gets
             one batch a step from this iterable, which is started again when it ends.
-        confidence: For all rows together.
+        confidence: For all outputs together.
+        combine: A differentiable function of the means of ``fn`` over all the data, to which the
+            bounds then apply. Take a ratio here and never inside ``fn``: a mean of ratios is biased.
 
-    >>> model, rows = torch.nn.Linear(3, 1), torch.randn(1024, 3)
-    >>> constraints = [Expected(lambda x: model(x).mean(), -0.1, 0.1, batches=rows.split(64))]
+    >>> model, batches = torch.nn.Linear(3, 1), torch.randn(1024, 3).split(64)
+    >>> mean_near_zero = Expected(lambda x: model(x).mean(), -0.1, 0.1, batches=batches)
+    >>> def means(x):
+    ...     score, member = model(x)[:, 0].sigmoid(), (x[:, 0] > 1).float()
+    ...     return torch.stack([score * member, member]).mean(1)
+    >>> rate_in_group = Expected(means, upper=0.3, batches=batches, combine=lambda m: m[0] / m[1])
     """
 
     is_statistical = runs_the_model = True
+    combine: Combine | None = None
 
     def __init__(
         self,
@@ -53,15 +61,22 @@ class Expected(Constraint):
         *,
         batches: Iterable[Any] | None = None,
         confidence: float = 0.99,
+        combine: Combine | None = None,
     ) -> None:
         if not callable(fn):
             raise ConstraintError(
                 f"Expected got a {type(fn).__name__}, but needs a function that it can evaluate "
                 "again. Write lambda: model(inputs).mean()."
             )
+        if not (combine is None or callable(combine)):
+            raise ConstraintError(
+                f"Expected needs a function as combine=, but got a {type(combine).__name__}. "
+                "Write, for example, combine=lambda means: means[0] / means[1]."
+            )
         if batches is not None:
             require_batches(batches, "Expected")
         self.fn, self.lower, self.upper, self.confidence = fn, lower, upper, confidence
+        self.combine = combine
         self.feed = None if batches is None else Feed(batches)
         self.bounds("Expected")
         checked_confidence(confidence, "Expected")
@@ -114,6 +129,12 @@ def checked_confidence(confidence: Any, owner: str) -> float:
             "Write 95% as 0.95."
         )
     return float(confidence)
+
+
+def name_of_output(place: int, shape: torch.Size) -> str:
+    """The index of the output at that ``place`` of the flattened tensor, as a user would write it."""
+    index = [int(i) for i in torch.unravel_index(torch.tensor(place, device="cpu"), shape or (1,))]
+    return str(index if len(index) > 1 else index[0])
 
 
 class Average(Block):
