@@ -101,7 +101,7 @@ def test_the_model_and_its_gradients_are_left_alone():
         ([1.0], {}, "floating-point tensor"),
         ([torch.zeros(1), torch.zeros(2)], {}, "changed shape"),
         (torch.tensor([0, math.inf]), {}, "infinite on batch 1"),
-        (torch.tensor([0, 1.5]), {"range": (0, 1)}, "1.5 for row 0, outside range"),
+        (torch.tensor([0, 1.5]), {"range": (0, 1)}, "1.5 for output 0, outside range"),
         (normal(20), {"range": (1, 0)}, "two finite ends"),
         (normal(20), {"range": 1}, "two finite ends"),
         (normal(20), {"confidence": 95}, "Write 95% as 0.95"),

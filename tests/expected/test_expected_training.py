@@ -224,6 +224,6 @@ def test_find_feasible_moves_no_further_than_it_must():
     assert 1.5 < find_feasible([plane.w], limit) < 1.8 and plane.truth() < 1
     assert find_feasible([plane.w], limit) == 0
     before = plane.w.detach().clone()
-    with pytest.raises(InfeasibleError, match=r"row 0 of constraint 0 \(Expected\)"):
+    with pytest.raises(InfeasibleError, match=r"constraint 0 \(Expected\)"):
         find_feasible([plane.w], [plane.limit(upper=-5), Box(plane.w, lower=-1)])
     assert torch.equal(plane.w, before)

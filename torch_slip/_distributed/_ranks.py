@@ -96,6 +96,16 @@ class Ranks(Shards):
             return numbers
         return self.read(torch.tensor(numbers, dtype=WIDE, device=self.device))
 
+    @property
+    def rank(self) -> int:
+        """The place of this process among the ranks."""
+        return 0 if self.group is None else self.group.rank()
+
+    def of_each(self, number: float) -> list[float]:
+        """Every rank's ``number``, which may not be negative."""
+        count = 1 if self.group is None else self.group.size()
+        return self.worst([number * (rank == self.rank) for rank in range(count)])
+
     def differ(self, number: float) -> bool:
         """Whether ``number`` is not the same on every rank."""
         high, low = self.worst([number, -number])

@@ -17,7 +17,7 @@ from .._sets._arguments import require_broadcast
 from .._vector import WIDE
 from ..constraints._expected import Expected, checked_confidence, name_of_output
 from ..errors import ConstraintError
-from ._intervals import betting_bound, student_quantile
+from .._functions._intervals import betting_bound, student_quantile
 
 LEAST_BATCHES = 10
 _LEAST_EVENTS = 8
@@ -159,7 +159,8 @@ def _values(constraint: Expected, batches: Iterable[Any], label: str) -> Tensor:
     values = torch.stack(found)
     if constraint.combine is None:
         return values
-    tangent = Tangent(constraint.combine, values.nanmean(0).flatten(), like, label)
+    center, presence = values.nanmean(0).flatten(), values.isfinite().to(WIDE).mean(0).flatten()
+    tangent = Tangent(constraint.combine, center, like, label, presence)
     return torch.stack([tangent(means.flatten()) for means in values]).view(-1, *tangent.shape)
 
 

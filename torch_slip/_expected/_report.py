@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import math
 
-import torch
-
 from .._info import Estimate
 from .._problem import Problem
+from .._sets._protocol import recall
 from .._solvers._protocol import Memory
-from .._vector import WIDE
-from ._row import Row
+from ._vectors import CPU
 
 
 def estimates(problem: Problem, memory: Memory) -> dict[int, Estimate]:
@@ -18,13 +16,12 @@ def estimates(problem: Problem, memory: Memory) -> dict[int, Estimate]:
     found = {}
     for index, blocks in enumerate(problem.groups):
         for average in (b for b in problem.averages if b in blocks and memory.get(b)):
-            rows = [_figures(Row(0, 0, 0, stored)) for stored in memory[average]["rows"]]
-            table = torch.tensor(rows, dtype=WIDE, device="cpu").T.reshape(4, *average.shape)
-            found[index] = Estimate(table[0], table[1], table[2], table[3].bool())
+            count, estimate, error, margin, inside = (
+                recall(memory[average], name, average.size, CPU).view(average.shape)
+                for name in ("count", "estimate", "error", "margin", "inside")
+            )
+            is_new = (count == 0) | ((count == 1) & (inside == 0))
+            error, margin = (x.masked_fill(is_new, math.inf) for x in (error, margin))
+            estimate = estimate.masked_fill(count == 0, math.nan)
+            found[index] = Estimate(estimate, error, margin, inside.bool())
     return found
-
-
-def _figures(row: Row) -> list[float]:
-    status, count = row.status, row.filter.count
-    error, margin = (status.error, status.margin) if count > 1 else (math.inf, math.inf)
-    return [status.estimate if count else math.nan, error, margin, status.inside]

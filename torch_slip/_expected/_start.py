@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sized
-from typing import cast
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
+from .._functions._combine import Tangent
 from .._functions._draws import Draws
 from .._functions._feed import Feed
+from .._functions._probe import eagerly
 from .._inputs import AnyConstraint
 from .._problem import label_of
 from .._rollback import rollback
@@ -20,8 +22,7 @@ from .._vector import WIDE
 from ..constraints import Between
 from ..constraints._expected import Average, Expected
 from ..errors import ConstraintError, InfeasibleError
-from ._intervals import student_quantile
-from ._survey import pooled
+from .._functions._intervals import student_quantile
 
 _FEWEST, _MOST = 16, 1024
 """The batches in a sample."""
@@ -44,6 +45,11 @@ def sampled_start(
                 raise ConstraintError(
                     f"find_feasible has no data for {label_of(index, constraint)}. Give it "
                     "batches=, or leave it out here: the optimizer trains its way inside."
+                )
+            if scope.ranks.sharded:
+                raise ConstraintError(
+                    f"find_feasible cannot take {label_of(index, constraint)} on sharded "
+                    "parameters. Leave it out here: the optimizer trains its way inside."
                 )
             sources[index] = constraint, Feed(constraint.feed.batches)
     enter([c for index, c in enumerate(constraints) if index not in sources])
@@ -94,8 +100,8 @@ def _step(
     models = {index: sample.linear_model() for index, sample in samples.items()}
     with rollback(scope.movable) as start:
         for share in _SHARES:
-            rows = {index: samples[index].band(model, share) for index, model in models.items()}
-            if attempt([rows.get(index, c) for index, c in enumerate(constraints)]):
+            bands = {index: samples[index].band(model, share) for index, model in models.items()}
+            if attempt([bands.get(index, c) for index, c in enumerate(constraints)]):
                 after = sum(s.distance(s.values().nanmean(0)) for s in samples.values())
                 if after < (1 - share / 10) * before:
                     return True
@@ -108,12 +114,12 @@ class _Sample:
 
     def __init__(self, given: Expected, label: str, scope: Scope, feed: Feed, size: int) -> None:
         ranks, batches = scope.ranks, []
-        available = len(feed.batches) if isinstance(feed.batches, Sized) else math.inf
+        available = _length(feed.batches)
         self.is_whole = not ranks.differ(available) and available <= size
         for _ in range(max(int(min(available, size)), 1) if self.is_whole else size):
             batches.append(ranks.together(lambda: feed.current(label), label))
             feed.advance()
-        own = Expected(given.fn, given.lower, given.upper, batches=batches)
+        own = Expected(given.fn, given.lower, given.upper, batches=batches, combine=given.combine)
         (average,) = cast(list[Average], own.bind(label, scope))
         assert own.feed
         self._average, self._feed, self._count = average, own.feed, len(batches)
@@ -127,7 +133,7 @@ class _Sample:
         risk = (1 - given.confidence) / average.size
         sigmas = [student_quantile(risk, max(seen - 1, 1)) for seen in self._seen.tolist()]
         self._margin = self._error * values.new_tensor(sigmas)
-        self._lower, self._upper = values.new_tensor([average.lower, average.upper])
+        self._lower, self._upper = average.lower, average.upper
         # Beyond the margin, so that the next sample agrees.
         slack = torch.minimum(self._upper - self.mean, self.mean - self._lower)
         depth = (1.5 * self._margin).maximum(-0.01 * slack).nan_to_num(0.0)
@@ -142,10 +148,15 @@ class _Sample:
             self._feed.advance()
 
     def values(self) -> Tensor:
-        """A row for each batch, at the stored parameters."""
-        values = torch.stack([self._average.observe() for _ in self._batches()])
-        total, seen = pooled(values, self._ranks)
-        return total / seen
+        """The outputs on each batch, at the stored parameters."""
+        average = self._average
+        own = [average.evaluate().detach() for _ in self._batches()]
+        means = average.pooled(torch.stack(own), torch.zeros((), device="cpu"))[0].view(
+            len(own), -1
+        )
+        presence = means.isfinite().to(WIDE).mean(0)
+        self._tangent = Tangent(average.combine, means.nanmean(0), own[0], average.label, presence)
+        return torch.stack(list(map(self._tangent, means)))
 
     def holds(self) -> bool:
         margin, least = (0.0, 1) if self.is_whole else (self._margin, 2)
@@ -153,12 +164,12 @@ class _Sample:
         return bool((inside & (self._seen >= least)).all())
 
     def is_far(self) -> bool:
-        """Whether a row is clearly outside, so that a larger sample would change nothing."""
+        """Whether an output is clearly outside, so that a larger sample would change nothing."""
         beyond = torch.maximum(self._lower - self.mean, self.mean - self._upper)
         return bool((beyond > self._margin).any())
 
     def distance(self, mean: Tensor) -> float:
-        """How far ``mean`` is from the aims. For a row that was outside, too deep is as bad."""
+        """How far ``mean`` is from the aims. For an output that was outside, too deep is as bad."""
         nearest = self.mean.clamp(*self._aims)
         goal = mean.clamp(*self._aims).where(nearest == self.mean, nearest)
         gaps = (mean - goal).abs().nan_to_num(math.inf, math.inf)
@@ -168,24 +179,26 @@ class _Sample:
         """The change of the mean, to first order about the stored parameters."""
         average, size = self._average, self._average.size
         jacobian = {p: p.new_zeros(size, p.numel(), dtype=torch.float32) for p in average.params}
-        seen = torch.zeros(size, dtype=WIDE, device=average.device)
+        seen = self.values().isfinite()  # This also takes the tangent at these parameters.
+        units = torch.eye(size, dtype=WIDE, device="cpu") / seen.sum(0).clamp_min(1)
+        weights = list(map(self._tangent.pull_back, units))
         for _ in self._batches():
-            value, rows = average.differentiate()
-            seen += ~value.isnan()
-            for row in (~value.isnan()).nonzero().flatten().tolist():
-                for param, gradient in rows[row].items():
-                    jacobian[param][row] += gradient.flatten().nan_to_num(0.0, 0.0, 0.0)
-        seen = self._ranks.sum(seen).clamp_min(1)
-        terms = [(p, p.detach().clone(), self._ranks.sum(j)) for p, j in jacobian.items()]
+            with eagerly():  # A compiled backward pass runs only once.
+                means = average.evaluate()
+            shares = average.pooled(means, torch.zeros((), device="cpu"))[2]
+            for output, own in enumerate(weights):
+                for param, part in average.gradient(means, own * shares, keep_graph=True).items():
+                    jacobian[param][output] += part.to_dense().flatten().nan_to_num(0.0, 0.0, 0.0)
+        terms = [(p, p.detach().clone(), self._ranks.mean(j)) for p, j in jacobian.items()]
 
         def change() -> Tensor:
-            parts = [(j @ (p - x).flatten().to(j)).to(seen) for p, x, j in terms]
-            return torch.stack(parts).sum(0) / seen
+            parts = [(j @ (p - x).flatten().to(j)).to(average.device) for p, x, j in terms]
+            return torch.stack(parts).sum(0)
 
         return change
 
     def band(self, change: Callable[[], Tensor], share: float) -> Between:
-        """The constraint that takes each row that ``share`` of the way to its aims."""
+        """The constraint that takes each output that ``share`` of the way to its aims."""
         low, high = (aim - self.mean for aim in self._aims)
         low, high = low.minimum(share * low), high.maximum(share * high)
         unseen = self._seen == 0
@@ -193,8 +206,16 @@ class _Sample:
 
     def describe(self) -> str:
         slack = torch.minimum(self._upper - self.mean, self.mean - self._lower) - self._margin
-        row = int(slack.nan_to_num(-math.inf).argmin())
+        place = int(slack.nan_to_num(-math.inf).argmin())
         return (
-            f"row {row} of {self._average.label} at {self.mean[row]:.4g}, with a standard error of "
-            f"{self._error[row]:.2g} and the bounds ({self._lower[row]:g}, {self._upper[row]:g})"
+            f"{self._average.name_of(place)} at {self.mean[place]:.4g}, with a standard error of "
+            f"{self._error[place]:.2g} and the bounds ({self._lower[place]:g}, {self._upper[place]:g})"
         )
+
+
+def _length(batches: Iterable[Any]) -> float:
+    """How many there are. A ``DataLoader`` has a ``__len__`` even if its dataset has none."""
+    try:
+        return len(batches)  # type: ignore[arg-type]
+    except (TypeError, NotImplementedError):
+        return math.inf

@@ -16,7 +16,7 @@ Combine = Callable[[Tensor], Tensor]
 _TINY = 1e-12
 
 
-def combined(combine: Combine, means: Tensor, label: str) -> Tensor:
+def _combined(combine: Combine, means: Tensor, label: str) -> Tensor:
     """``combine(means)``, once it is known to be a floating-point tensor."""
     try:
         output = combine(means)
@@ -39,21 +39,30 @@ class Tangent:
 
     All tensors are flat, in float64 on the CPU. ``combine`` itself gets one in the shape and
     on the device of ``like``. An output that is not finite at the center, such as 0/0, is NaN.
+    ``presence`` is the share of batches in which each mean is not NaN.
     """
 
-    def __init__(self, combine: Combine | None, center: Tensor, like: Tensor, label: str) -> None:
+    def __init__(
+        self,
+        combine: Combine | None,
+        center: Tensor,
+        like: Tensor,
+        label: str,
+        presence: Tensor | float = 1.0,
+    ) -> None:
+        self._presence = presence
         self._center, self._is_identity = center, combine is None
         self.shape, self.value = like.shape, center
         if combine is None:
             return
         means = center.to(working_dtype(like.dtype)).to(like.device).view(like.shape)
-        value = combined(combine, means.clone(), label)
+        value = _combined(combine, means.clone(), label)
         self.shape, self.value = value.shape, flat(value).nan_to_num(math.nan, math.nan, math.nan)
         with torch.enable_grad():
             if self.value.isnan().any():  # The gradient of one 0/0 would spoil those of the rest.
                 means = means.masked_fill(means == 0, _TINY)
             self._means = means.detach().requires_grad_()
-            self._output = combined(combine, self._means.clone(), label).flatten()
+            self._output = _combined(combine, self._means.clone(), label).flatten()
             if not self._output.requires_grad:
                 raise ConstraintError(
                     f"combine= of {label} must be differentiable in the means. Write it with "
@@ -69,14 +78,15 @@ class Tangent:
         """The outputs for one batch's ``means``. A mean that is NaN counts as the center."""
         if self._is_identity:
             return means
-        offset = (means - self._center).nan_to_num(0.0)
+        offset = ((means - self._center) / self._presence).nan_to_num(0.0)
         return self.value + _backward(self._pulled, self._weights, offset)
 
     def pull_back(self, weights: Tensor) -> Tensor:
         """The weights of the means that amount to these ``weights`` of the outputs."""
         if self._is_identity:
             return weights
-        return _backward(self._output, self._means, weights).nan_to_num(0.0, 0.0, 0.0)
+        pulled = _backward(self._output, self._means, weights) / self._presence
+        return pulled.nan_to_num(0.0, 0.0, 0.0)
 
 
 def _backward(output: Tensor, source: Tensor, weights: Tensor) -> Tensor:

@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
-from .._distributed._shards import graph_of
+from .._distributed._shards import graph_of, local_like
 from .._functions._caller import Caller
-from .._functions._combine import Combine, Tangent, combined, flat
+from .._functions._combine import Combine, Tangent, flat
 from .._functions._draws import Draws
 from .._functions._feed import Feed, require_batches
+from .._functions._intervals import student_quantile
 from .._functions._probe import eagerly
 from .._sets._arguments import Bound, interval, require_broadcast
-from .._sets._protocol import Block, Constraint, Scope
+from .._sets._protocol import Block, Constraint, Scope, recall
 from .._vector import WIDE, rounding
+from .._warn import warn
 from ..errors import ConstraintError
 
 Gradient = dict[Tensor, Tensor]
@@ -116,8 +119,6 @@ class Expected(Constraint):
                 f"The function of {label} must take one batch if batches= is given, and none if "
                 "not. Write Expected(lambda batch: ..., batches=loader), or Expected(lambda: ...)."
             )
-        if scope.ranks.sharded:
-            raise ConstraintError(f"{label} does not support sharded parameters. Use DDP.")
         return [Average(self, label, scope)]
 
 
@@ -138,10 +139,14 @@ def name_of_output(place: int, shape: torch.Size) -> str:
 
 
 class Average(Block):
-    """The outputs of an ``Expected``, one row each. It may read any movable parameter.
+    """The outputs of an ``Expected``. It may read any movable parameter.
+
+    The function returns a batch's *means*. Those are the outputs, unless there is a ``combine``.
 
     Attributes:
+        sigmas: The margin in standard errors that the confidence asks for.
         reached: The parameters that its gradient reached when it was bound.
+        others: The trainable tensors that it reached, but that this optimizer does not have.
     """
 
     stored_as = "Average"
@@ -150,25 +155,46 @@ class Average(Block):
     def __init__(self, constraint: Expected, label: str, scope: Scope) -> None:
         super().__init__(label, [], scope)
         self.params, self.feed, self._ranks = scope.movable, constraint.feed, scope.ranks
-        self.risk = 1 - checked_confidence(constraint.confidence, label)
         self._fn, self._caller = constraint.fn, Caller(label, self._call, scope)
-        self.devices = {param.device for param in scope.params}
-        output = self._probe()
-        self.shape, self.size, self.outline = output.shape, output.numel(), [list(output.shape)]
-        self.lower, self.upper = (
-            bound.flatten().tolist() for bound in constraint.bounds_for(self.shape, label)
-        )
-        self.reached = self._reached(output, scope)
+        self.combine, self.devices = constraint.combine, {param.device for param in scope.params}
+        means = self._probe()
+        self.shape = Tangent(self.combine, flat(means), means, label).shape
+        self.size, self.outline = self.shape.numel(), [list(self.shape)]
+        self.lower, self.upper = (x.flatten() for x in constraint.bounds_for(self.shape, label))
+        risk = 1 - checked_confidence(constraint.confidence, label)
+        self.sigmas = student_quantile(risk / self.size, 100)  # Variances rest on 100 batches.
+        self._find_parameters(means, scope)
+        self._seeds = self._ranks.of_each(self.feed.seed if self.feed else 0)
+
+    def name_of(self, place: int) -> str:
+        """How messages name the output at that ``place``."""
+        name = f"output {name_of_output(place, self.shape)} of {self.label}"
+        return name if self.size > 1 else self.label
+
+    def place(self) -> dict[str, Any]:
+        """Where the batches will stand after this step."""
+        if not (feed := self.feed):
+            return {}
+        return {"seeds": self._seeds, "epoch": feed.epoch, "position": feed.position + 1}
 
     def resume(self, known: dict[str, Any]) -> dict[str, Any]:
-        if self.feed:
-            self.feed.seek(known["position"])
-        return known if len(known["z"]) == self.size else {}
+        if (feed := self.feed) and "position" in known:
+            self._seeds = known.get("seeds", self._seeds)
+            seed = int(self._seeds[self._ranks.rank % len(self._seeds)])
+            feed.seek(seed, known.get("epoch", 0), known["position"])
+        if len(known["z"]) != self.size:
+            return {}
+        return _from_format_2(known) if "rows" in known else known
 
     def fetch(self) -> None:
         """Load this step's batch, which may draw random numbers of its own."""
         if feed := self.feed:
             self._ranks.together(lambda: feed.current(self.label), self.label)
+
+    def advance(self) -> None:
+        """Be done with this batch."""
+        if self.feed:
+            self.feed.advance()
 
     def _call(self) -> Tensor:
         if self.feed is None:
@@ -176,11 +202,11 @@ class Average(Block):
         try:
             return self._fn(self.feed.current(self.label))
         except Exception:
-            self.feed.advance()  # So that a loop that skips the step gets past a bad batch.
+            self.advance()  # So that a loop that skips the step gets past a bad batch.
             raise
 
     def _probe(self) -> Tensor:
-        """An output with its graph, once two calls on one batch are known to agree."""
+        """The means with their graph, once two calls on one batch are known to agree."""
         with Draws(self.devices).replayed(), eagerly(), torch.enable_grad():
             self.fetch()
             with Draws(self.devices).replayed():
@@ -196,79 +222,126 @@ class Average(Block):
                 "of a step cannot be measured. Do not fetch data inside the function: pass the "
                 "loader as batches=. Draw random numbers from torch's default generator."
             )
+        if self.feed and first.dim() and 8 <= len(first) == _length(self.feed.current(self.label)):
+            warn(
+                f"{self.label} returns {len(first)} values for a batch of as many samples, and "
+                "each is bounded as an output of its own. To bound their mean, return "
+                "values.mean(0)."
+            )
         return second
 
-    def _reached(self, output: Tensor, scope: Scope) -> set[Tensor]:
-        leaves = {getattr(node, "variable", None) for node in graph_of(output)} | {output}
+    def _find_parameters(self, means: Tensor, scope: Scope) -> None:
+        nodes = [getattr(node, "variable", None) for node in graph_of(means)]
+        leaves, own = {*nodes, means}, set(scope.params)
         found = self._ranks.worst([float(param in leaves) for param in scope.params])
         frozen = any(not param.requires_grad for param in scope.params)
-        unobserved = self._ranks.read(output.isnan().all())
-        if not (any(found) or unobserved or (frozen and not output.requires_grad)):
+        unobserved = self._ranks.read(means.isnan().all())
+        if not (any(found) or unobserved or (frozen and not means.requires_grad)):
             raise ConstraintError(
                 f"{self.label} depends on no optimized parameter that autograd can see. Run the "
                 "model inside the function, without no_grad. For a rate of hard decisions, return "
                 "the mean of hard + smooth - smooth.detach()."
             )
-        return {param for param, flag in zip(scope.params, found) if flag and scope.moves(param)}
+        self.reached = {p for p, flag in zip(scope.params, found) if flag and scope.moves(p)}
+        self.others = [x for x in nodes if isinstance(x, torch.nn.Parameter) and x not in own]
+        if self._ranks.differ(len(self.others)):
+            self.others = []
+
+    def evaluate(self) -> Tensor:
+        """This rank's means on the current batch, with their graph."""
+        with torch.enable_grad():
+            return self._caller.own()
 
     def observe(self) -> Tensor:
-        """This rank's outputs on the current batch, flat."""
-        with torch.enable_grad():  # It may take gradients itself.
-            return self._caller.own().detach().flatten().to(self.device, WIDE, copy=True)
+        """The same without the graph, flat. Gradients are on, since the function may take some."""
+        return flat(self.evaluate())
 
-    def differentiate(self) -> tuple[Tensor, list[Gradient]]:
-        """The same outputs and the gradient of each."""
-        with torch.enable_grad():
-            if self.size == 1:
-                output = self._caller.own().flatten()
-            else:
-                with eagerly():  # A compiled backward pass runs only once.
-                    output = self._caller.own().flatten()
-        value = output.detach().to(self.device, WIDE, copy=True)
+    def pooled(self, means: Tensor, before: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The means and their change since ``before``, on average over the ranks that have them.
+
+        Also the weight of this rank's means, which is 0 for NaN and 1 if all ranks have a value.
+        """
+        own, ranks = flat(means), self._ranks
+        both = torch.stack([own, (own - before).nan_to_num(math.nan, math.nan, math.nan)])
+        seen = ~both.isnan()
+        sums = torch.stack([both.where(seen, 0.0), seen.to(WIDE)])
+        totals, counts = sums if ranks.group is None else ranks.mean(sums.to(ranks.device)).cpu()
+        mean, change = totals / counts
+        return mean, change, (1 / counts[0]).where(seen[0], 0.0)
+
+    def gradient(self, means: Tensor, weights: Tensor, keep_graph: bool = False) -> Gradient:
+        """This process's part of the gradient of ``weights`` · ``means``."""
         with self._caller.backward_modes():
-            return value, self._ranks.together(lambda: self._gradients(output), self.label)
+            return self._ranks.together(lambda: self._pull(means, weights, keep_graph), self.label)
 
-    def _gradients(self, output: Tensor) -> list[Gradient]:
-        if not output.requires_grad:
-            return [{} for _ in range(self.size)]
-        if self.size > 1 and output.isnan().any():
-            for node in graph_of(output):
-                node.register_hook(_without_nan)
-        seeds = torch.eye(self.size, dtype=output.dtype, device=output.device)
+    def _pull(self, means: Tensor, weights: Tensor, keep_graph: bool) -> Gradient:
+        if not means.requires_grad or means.isnan().all():
+            return {}
+        nodes = graph_of(means) if means.isnan().any() else ()
+        hooks = [node.register_hook(_without_nan) for node in nodes]
+        seed = weights.to(means.dtype).to(means.device).view(means.shape)
         try:
-            rows = [
-                torch.autograd.grad(
-                    output, self.params, seed, retain_graph=row + 1 < self.size, allow_unused=True
-                )
-                for row, seed in enumerate(seeds)
-            ]
+            found = torch.autograd.grad(means, self.params, seed, keep_graph, allow_unused=True)
         except RuntimeError as error:
             error.add_note(
                 f"Raised by the backward pass of {self.label}. Its function must run the model "
                 "itself on each call, and not reuse the logits of the loss."
             )
             raise
-        return [
-            {
-                p: g.to_dense() if g.is_sparse else g
-                for p, g in zip(self.params, row)
-                if g is not None
-            }
-            for row in rows
-        ]
+        finally:
+            for hook in hooks:
+                hook.remove()
+        return {p: local_like(g, p) for p, g in zip(self.params, found) if g is not None}
+
+    def not_finite(self, what: str) -> ConstraintError:
+        """The error for a batch with such a value or gradient. The next step takes the next."""
+        self.advance()
+        return ConstraintError(
+            f"The {what} of {self.label} is not finite on this batch. Look for a log, a root or a "
+            "division at 0. For an output that a batch says nothing about, return NaN. The "
+            "parameters are as they were."
+        )
+
+    def moved_by_others(self) -> str:
+        """The warning for a change of ``others``."""
+        return (
+            f"{self.label} reads parameters that something else moves, such as a second optimizer. "
+            "Their steps are neither measured nor steered, so the bound may not hold. Put all "
+            "optimizers into one Constrained([first, second], constraints)."
+        )
 
     def value(self) -> NoReturn:
         raise ConstraintError(f"{self.label} is a mean over batches, and has no exact value.")
 
     linearize = value
 
+    def remembered_multipliers(self, known: dict[str, Any]) -> Tensor:
+        return self.multipliers(recall(known, "z", self.size, self.lower.device))
+
     def multipliers(self, rows: Tensor) -> Tensor:
         """As for ``Between``. In ``rows``, a negative number is one of a lower bound."""
         sides = torch.stack([-rows, rows]).clamp_min(0).view(2, *self.shape)
-        has_lower, has_upper = max(self.lower) > -torch.inf, min(self.upper) < torch.inf
+        has_lower, has_upper = self.lower.isfinite().any(), self.upper.isfinite().any()
         return sides if has_lower == has_upper else sides[int(has_upper)]
 
 
+def _length(batch: Any) -> int | None:
+    """The number of samples in ``batch``, by its first tensor."""
+    while isinstance(batch, Mapping | list | tuple) and len(batch):
+        batch = next(iter(batch.values() if isinstance(batch, Mapping) else batch))
+    return len(batch) if isinstance(batch, Tensor) and batch.dim() else None
+
+
 def _without_nan(gradients: tuple[Tensor | None, ...], _: Any) -> tuple[Tensor | None, ...]:
-    """An empty group's 0/0 sends NaN back even from a seed of 0, and would spoil all rows."""
+    """An empty group's 0/0 sends NaN back even from a weight of 0, and would spoil the rest."""
     return tuple(g if g is None else g.nan_to_num(0.0, torch.inf, -torch.inf) for g in gradients)
+
+
+# Format 2 stored a list of these for each output, and then more that is not needed.
+_FORMAT_2 = ("count", "repeats", "mean", "variance", "tilt", "tilt_variance", "covariance", "noise")
+
+
+def _from_format_2(known: dict[str, Any]) -> dict[str, Any]:
+    columns = dict(zip(_FORMAT_2, map(list, zip(*(numbers for numbers, _ in known["rows"])))))
+    kept = {name: columns[name] for name in ("count", "repeats", "mean", "variance", "noise")}
+    return kept | {"smooth": kept["mean"], "estimate": kept["mean"], "z": known["z"]}

@@ -1,0 +1,178 @@
+"""One ``Expected`` during one step: from its batch to its estimates, multipliers and force."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._distributed._shards import fixed_signs
+from .._functions._combine import Tangent
+from .._sets._protocol import recall
+from ..constraints._expected import Average, Gradient
+from ._filter import Filter
+from ._multipliers import control, sensitivities
+from ._vectors import CPU, TINY
+from ._watch import Watch
+
+_FORGETTING = 0.05
+
+_SPIKE = 2.0
+"""A force is cut to this many times its usual length, or the loss gradient's if that is more."""
+
+_STRONGEST = 10.0
+"""The multipliers shrink while the force is usually longer than this many loss gradients."""
+
+_LOW_RATE = 0.1
+"""Below this share of the highest rate, an output hardly answers, and z changes more slowly."""
+
+_FIRST_STEPS = 10
+
+
+@dataclass
+class Scales:
+    """What the steps have been like. The squares are running means.
+
+    Attributes:
+        gradient_square: Of the norm of the loss's gradient.
+        force_square: Of the norm of this constraint's force.
+        net_square: Of the norm of their sum, in which they cancel at a solution.
+        jacobian_square: Of the norm of an output's gradient, on average over the outputs.
+        jacobians: How many times that has been measured.
+        rate: The last step's learning rate, times its γ.
+    """
+
+    steps: int = 0
+    gradient_square: float = 0.0
+    force_square: float = 0.0
+    net_square: float = 0.0
+    jacobian_square: float = 0.0
+    jacobians: int = 0
+    rate: float = 0.0
+    peak_rate: float = 0.0
+    gamma: float = 1.0
+
+    def blend(self, usual: float, new: float) -> float:
+        """A running mean with this step's term."""
+        return usual + max(1 / self.steps, _FORGETTING) * (new - usual)
+
+
+class Tracker:
+    """Starts from what was ``known`` after the last step, and changes none of it.
+
+    Call ``estimate``, ``force``, ``limit`` and ``conclude`` in that order.
+    """
+
+    def __init__(self, average: Average, known: dict[str, Any], rate: float) -> None:
+        self.average, self._known, self._rate = average, known, rate
+        self.filter, self.watch = (kind.recalled(known, average.size) for kind in (Filter, Watch))
+        self.scales = Scales(**{f.name: known[f.name] for f in fields(Scales) if f.name in known})
+        self.scales.steps += 1
+        self._z = recall(known, "z", average.size, CPU)
+        self._memory: dict[str, Any] = {}
+
+    def estimate(self, before: Tensor) -> None:
+        """Evaluate the batch here. It gave the means ``before`` at the last step's start."""
+        average, scales = self.average, self.scales
+        self._output = average.evaluate()
+        means, change, self._shares = average.pooled(self._output, before)
+        if means.isinf().any():
+            raise average.not_finite("value")
+
+        # The loop has kept its batch if that gives at the last point just what it gave then. A
+        # count can do so by chance, so the step must also have changed it.
+        last = recall(self._known, "last_means", len(means), CPU)
+        same = ((means - change).nan_to_num(0.0) - last).abs() <= 1e-14 * last.abs()
+        is_new_batch = not (same.all() and (change.abs() > 0).any())
+        self._memory["last_means"] = means.nan_to_num(0.0)
+
+        self._tangent = self._tangent_near(means)
+        self._value = self._tangent(means)
+        if average.combine is not None:
+            change = self._value - self._tangent(means - change.nan_to_num(0.0))
+        self.filter.update(self._value, change, is_new_batch)
+        self.watch.look_at_batch(self._value, change)
+
+        rate = self._rate * scales.gamma
+        self.filter.rescale(min(max(rate / scales.rate, 0.5), 2.0) if scales.rate else 1.0)
+        self.margin = average.sigmas * (self.filter.variance + self.filter.sway).sqrt()
+
+    def _tangent_near(self, means: Tensor) -> Tangent:
+        """``combine`` about a running mean of the batches' means, which is never out of range."""
+        average = self.average
+        if average.combine is None:
+            return Tangent(None, means, self._output, average.label)
+        center, seen = (recall(self._known, x, len(means), CPU) for x in ("center", "center_count"))
+        is_seen = means.isfinite()
+        seen = seen + is_seen
+        center = center.lerp(means.where(is_seen, center), (3 / (seen + 2)).clamp(0.01, 1))
+        self._memory |= {"center": center, "center_count": seen}
+        center, presence = center.masked_fill(seen == 0, math.nan), seen / self.scales.steps
+        return Tangent(average.combine, center, self._output, average.label, presence)
+
+    def force(self) -> Gradient:
+        """Jᵀz on this rank's batch, by one backward pass."""
+        average, scales = self.average, self.scales
+        relative = sensitivities(self.filter, self.margin)
+        slope = (scales.jacobian_square * relative).sqrt()
+        usual = math.sqrt(min(scales.gradient_square, scales.net_square))
+        unit = usual / slope if scales.jacobians else torch.zeros_like(slope)
+        strength = self._z.abs() * slope / math.sqrt(scales.gradient_square + TINY)
+        pace = min(self._rate / (_LOW_RATE * scales.peak_rate + TINY), 1.0)
+        bounds = average.lower, average.upper
+        z, self._z, _ = control(self._z, self.filter, bounds, self.margin, unit, strength, pace)
+
+        # With nothing to push, the pass still measures the gradients, for when there is.
+        seen = self._value.isfinite()
+        self._pushes = bool((z * seen).any())
+        z = (z if self._pushes else fixed_signs(z, scales.steps) / relative.sqrt()) * seen
+        self._expected_square = float(z.square() @ relative)
+        output, self._output = self._output, self._output.detach()
+        return average.gradient(output, self._tangent.pull_back(z) * self._shares)
+
+    def limit(self, force_norm: float, gradient_norm: float) -> float:
+        """The share of the force to apply, given its norm and that of the loss's gradient."""
+        scales, square = self.scales, force_norm**2
+        if square and self._expected_square:
+            scales.jacobians += 1
+            miss = square / self._expected_square - scales.jacobian_square
+            scales.jacobian_square += max(1 / scales.jacobians, _FORGETTING) * miss
+        scales.gradient_square = scales.blend(scales.gradient_square, gradient_norm**2)
+        longest = _SPIKE * math.sqrt(max(scales.force_square, scales.gradient_square))
+        share = min(longest / force_norm, 1.0) if self._pushes and square else 0.0
+        scales.force_square = scales.blend(scales.force_square, share**2 * square)
+        if scales.force_square > _STRONGEST**2 * scales.gradient_square:
+            self._z = 0.95 * self._z
+        return share
+
+    @property
+    def is_untried(self) -> bool:
+        """Whether the run has just started inside, so that a step could jump out unforeseen."""
+        return self.scales.steps <= _FIRST_STEPS and bool((self._slack(self.filter.mean) > 0).all())
+
+    def affordable(self, means: Tensor) -> float:
+        """The share of a step, after which the batch has these ``means``, that takes half the slack."""
+        change, mean = (self._tangent(means) - self._value).nan_to_num(0.0), self.filter.mean
+        slack = torch.where(change > 0, self.average.upper - mean, mean - self.average.lower)
+        return min(float((0.5 * slack / change.abs()).min()), 1.0)
+
+    def conclude(self, net_norm: float, gamma: float, is_disturbed: bool) -> dict[str, Any]:
+        """The memory for the next step. ``is_disturbed`` if others move what the function reads."""
+        known, scales = self.filter, self.scales
+        estimate, error = known.mean + known.velocity, (known.variance + known.change_noise).sqrt()
+        slack, is_known = self._slack(estimate), (known.count >= 10) | (known.repeats >= 30)
+        inside = (slack > 0.5 * self.average.sigmas * error) & is_known & (known.count > 0)
+        self.watch.look_at_estimate(slack, error, inside, self._rate > scales.peak_rate)
+        scales.net_square = scales.blend(scales.net_square, net_norm**2)
+        scales.gamma, scales.rate = gamma, gamma * self._rate
+        scales.peak_rate = max(scales.peak_rate, self._rate)
+        report = {"estimate": estimate, "error": error, "margin": self.margin}
+        report |= {"inside": (inside & (not is_disturbed)).to(error), "z": self._z}
+        return self._memory | report | vars(known) | asdict(scales) | self.average.place()
+
+    def _slack(self, value: Tensor) -> Tensor:
+        slack = torch.minimum(self.average.upper - value, value - self.average.lower)
+        return slack.clamp_max(1e300).masked_fill(self.filter.count == 0, 1e300)
