@@ -32,6 +32,7 @@ _FARTHEST, _DEEPEST = 1.5, -2.0
 _AFFORDABLE = 1.3
 """An output whose force is longer than this many gradients gives up a share of its margin."""
 
+_FI, _P, _NA = 5.0, 1.0, 0.5
 _WIDEST = 0.45
 """The largest share of the gap between two bounds that a margin may take."""
 
@@ -50,8 +51,8 @@ def sensitivities(known: Filter, margin: Tensor) -> Tensor:
     To measure them would take a backward pass each. But the longer an output's gradient is, the
     more the steps change it.
     """
-    squares = known.change_square + 1e-4 * margin.square() + TINY
-    return (squares / squares.mean()).clamp_min(1e-24)
+    squares = known.change_square + 1e-4 * margin.square()
+    return (squares / (squares.mean() + TINY)).where(known.change_square > 0, 1.0)
 
 
 def control(
@@ -77,13 +78,13 @@ def control(
     theta = margin.minimum(_WIDEST * (upper - lower))
     theta = theta * (_AFFORDABLE / strength).square().clamp_max(1)
     active = (z != 0) | (known.mean > upper - theta) | (known.mean < lower + theta)
-    unit = unit / active.sum().clamp_min(1).sqrt()  # They share the length of one step.
+    unit = unit / active.sum().clamp_min(1) ** _NA  # They share the length of one step.
 
-    def answer(gain: Tensor, value: Tensor) -> Tensor:
+    def answer(gain: Tensor, value: Tensor, farthest: float) -> Tensor:
         distances = torch.stack([value - upper, lower - value]) + theta
-        above, below = gain * (distances / (margin + TINY)).clamp(_DEEPEST, _FARTHEST)
+        above, below = gain * (distances / (margin + TINY)).clamp(_DEEPEST, farthest)
         return ((z + above).clamp_min(0) + (z - below).clamp_max(0)) * (known.count > 0)
 
-    now = answer(unit, known.mean + _LEAD * known.trend)
+    now = answer(_P * unit, known.mean + _LEAD * known.trend, _FARTHEST)
     gain = pace * _INTEGRAL * (unit + _GROWTH * z.abs())
-    return Control(now, answer(gain, known.mean + _HORIZON * known.velocity), theta)
+    return Control(now, answer(gain, known.mean + _HORIZON * known.velocity, _FI), theta)

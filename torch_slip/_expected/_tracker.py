@@ -30,6 +30,7 @@ _LOW_RATE = 0.1
 """Below this share of the highest rate, an output hardly answers, and z changes more slowly."""
 
 _FIRST_STEPS = 10
+_NF = 1
 
 
 @dataclass
@@ -118,7 +119,7 @@ class Tracker:
         average, scales = self.average, self.scales
         relative = sensitivities(self.filter, self.margin)
         slope = (scales.jacobian_square * relative).sqrt()
-        usual = math.sqrt(min(scales.gradient_square, scales.net_square))
+        usual = math.sqrt(min(scales.gradient_square, max(scales.net_square, _NF**2 * scales.gradient_square)))
         unit = usual / slope if scales.jacobians else torch.zeros_like(slope)
         strength = self._z.abs() * slope / math.sqrt(scales.gradient_square + TINY)
         pace = min(self._rate / (_LOW_RATE * scales.peak_rate + TINY), 1.0)
@@ -128,7 +129,7 @@ class Tracker:
         # With nothing to push, the pass still measures the gradients, for when there is.
         seen = self._value.isfinite()
         self._pushes = bool((z * seen).any())
-        z = (z if self._pushes else fixed_signs(z, scales.steps) / relative.sqrt()) * seen
+        z = (z if self._pushes else fixed_signs(z, scales.steps).to(z)) * seen
         self._expected_square = float(z.square() @ relative)
         output, self._output = self._output, self._output.detach()
         return average.gradient(output, self._tangent.pull_back(z) * self._shares)
