@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 
-from torch_slip import SLIP, SLIPAdam, find_feasible
-from torch_slip.constraints import Box, L2Ball, MaxNorm
+from torch_slip import SLIP, Constrained, SLIPAdam, find_feasible
+from torch_slip.constraints import Box, L1Ball, L2Ball, MaxNorm, UnitNorm
 from torch_slip.datasets import load_mushrooms
 
 Step = Callable[[], None]
@@ -58,6 +58,36 @@ def deep() -> Workload:
     return Workload(model, [(centres[y] + torch.randn(64, 64), y) for y in labels], 65, 0.2, 0.95)
 
 
+class _Sum(nn.Module):
+    """The sum of many small linear maps."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self.weights = nn.ParameterList(torch.randn(10, 16) / count for _ in range(count))
+
+    def forward(self, features: Tensor) -> Tensor:
+        return features @ torch.stack(list(self.weights)).sum(0).T
+
+
+def small_tensors() -> Workload:
+    """500 tensors of 160 elements in a model that costs next to nothing itself."""
+    torch.manual_seed(0)
+    centres, labels = torch.randn(10, 16), torch.randint(10, (16, 64))
+    batches = [(centres[y] + torch.randn(64, 16), y) for y in labels]
+    return Workload(_Sum(500), batches, 0.004, 0.0, 0.0)
+
+
+def threshold(y: Tensor, radius: float) -> Tensor:
+    """The projection on an L1 ball by Michelot's method, which is several times a sort's speed."""
+    size, level = y.abs(), 0.0
+    while True:
+        kept = (size - level).clamp_min_(0)
+        excess = kept.sum() - radius
+        if excess <= 1e-5 * radius:
+            return kept.copysign_(y)
+        level += excess / kept.sign().sum()
+
+
 class Run:
     """One copy of a workload's model, started inside ``limit``."""
 
@@ -67,16 +97,21 @@ class Run:
         self.params = list(self.model.parameters())
         self.weights = [p for p in self.params if p.dim() > 1]
         self.lr = 1e-3 if adam else 0.1
+        self._l1_radii = [0.5 * float(w.detach().abs().sum()) for w in self.weights]
         find_feasible(self.params, self.constraints("L2Ball" if limit == "callable" else limit))
 
     def constraints(self, limit: str) -> list:
         """The ``limit`` as torch_slip takes it."""
+        workload, weights = self.workload, self.weights
         return {
-            "L2Ball": [L2Ball(self.params, self.workload.radius)],
-            "callable": [self.excess],
-            "Box": [Box(self.params, -self.workload.bound, self.workload.bound)],
-            "MaxNorm": [MaxNorm(w, self.workload.row_norm) for w in self.weights],
-        }[limit]
+            "L2Ball": lambda: [L2Ball(self.params, workload.radius)],
+            "callable": lambda: [self.excess],
+            "Box": lambda: [Box(self.params, -workload.bound, workload.bound)],
+            "MaxNorm": lambda: [MaxNorm(w, workload.row_norm) for w in weights],
+            "UnitNorm": lambda: list(map(UnitNorm, weights)),
+            "L1Ball": lambda: list(map(L1Ball, weights, self._l1_radii)),
+            "own balls": lambda: [L2Ball(w, workload.radius) for w in weights],
+        }[limit]()
 
     def excess(self) -> Tensor:
         """The ball as a user would write it."""
@@ -84,44 +119,64 @@ class Run:
 
     def usage(self) -> float:
         """How much of the limit is in use: 1 on the boundary."""
-        params = [p.detach().double() for p in self.params]
-        if self._limit == "Box":
-            return max(float(p.abs().max()) for p in params) / self.workload.bound
-        if self._limit == "MaxNorm":
-            longest = max(float(p.norm(dim=1).max()) for p in params if p.dim() > 1)
-            return longest / self.workload.row_norm
-        return sum(float(p.square().sum()) for p in params) ** 0.5 / self.workload.radius
+        workload, params = self.workload, [p.detach().double() for p in self.params]
+        weights = [p for p in params if p.dim() > 1]
+        longest = max(w.norm(dim=1).max() for w in weights)
+        shares = {
+            "Box": lambda: max(p.abs().max() for p in params) / workload.bound,
+            "MaxNorm": lambda: longest / workload.row_norm,
+            "UnitNorm": lambda: longest,
+            "L1Ball": lambda: max(w.abs().sum() / r for w, r in zip(weights, self._l1_radii)),
+            "own balls": lambda: max(w.norm() for w in weights) / workload.radius,
+        }
+        whole = sum(p.square().sum() for p in params).sqrt() / workload.radius
+        return float(shares[self._limit]() if self._limit in shares else whole)
 
     def _loss(self) -> Tensor:
         self._count += 1
         features, labels = self.workload.batches[self._count % len(self.workload.batches)]
         return cross_entropy(self.model(features), labels)
 
-    def _torch_optimizer(self, **options: bool) -> torch.optim.Optimizer:
-        kind = torch.optim.AdamW if self._adam else torch.optim.SGD
-        return kind(self.params, lr=self.lr, **options)
+    def _torch_optimizer(self) -> torch.optim.Optimizer:
+        if self._adam:
+            return torch.optim.AdamW(self.params, lr=self.lr, weight_decay=0, fused=True)
+        return torch.optim.SGD(self.params, lr=self.lr)
 
-    def plain(self, **options: bool) -> Step:
-        """``SGD`` or ``AdamW`` with no constraint."""
-        return optimizer_step(self._torch_optimizer(**options), self._loss)
+    def plain(self) -> Step:
+        """``SGD`` or the fused ``AdamW``, with no constraint."""
+        return optimizer_step(self._torch_optimizer(), self._loss)
 
     def slip(self, **options: bool) -> Step:
         """``SLIP`` or ``SLIPAdam``."""
         kind, constraints = SLIPAdam if self._adam else SLIP, self.constraints(self._limit)
         return optimizer_step(kind(self.params, constraints, lr=self.lr, **options), self._loss)
 
+    def wrapped(self) -> Step:
+        """``Constrained`` around the optimizer of ``plain``."""
+        optimizer = Constrained(self._torch_optimizer(), self.constraints(self._limit))
+        return optimizer_step(optimizer, self._loss)
+
     def projected(self) -> Step:
-        """The plain step, then ``clamp_`` or ``renorm_``."""
-        plain, workload = self.plain(), self.workload
+        """The plain step, and then a projection by hand."""
+        plain, workload, limit = self.plain(), self.workload, self._limit
+
+        @torch.no_grad()
+        def project() -> None:
+            for place, w in enumerate(self.params if limit == "Box" else self.weights):
+                if limit == "Box":
+                    w.clamp_(-workload.bound, workload.bound)
+                elif limit == "MaxNorm":
+                    w.renorm_(2, 0, workload.row_norm)
+                elif limit == "UnitNorm":
+                    w.div_(w.norm(dim=1, keepdim=True))
+                elif limit == "L1Ball":
+                    w.copy_(threshold(w, self._l1_radii[place]))
+                else:
+                    w.mul_((workload.radius / w.norm()).clamp_max(1))
 
         def step() -> None:
             plain()
-            with torch.no_grad():
-                for tensor in self.params if self._limit == "Box" else self.weights:
-                    if self._limit == "Box":
-                        tensor.clamp_(-workload.bound, workload.bound)
-                    else:
-                        tensor.renorm_(2, 0, workload.row_norm)
+            project()
 
         return step
 

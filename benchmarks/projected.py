@@ -17,6 +17,7 @@ from functools import partial
 from typing import Any
 
 import torch
+from _workloads import threshold
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 from torch.nn.utils import parametrizations
@@ -43,17 +44,6 @@ def polar(y: Tensor) -> Tensor:
 
 def normalize(y: Tensor) -> Tensor:
     return y.div_(y.norm(dim=1, keepdim=True))
-
-
-def threshold(y: Tensor, radius: float) -> Tensor:
-    """The projection on an L1 ball by Michelot's method, which is several times a sort's speed."""
-    size, level = y.abs(), 0.0
-    while True:
-        kept = (size - level).clamp_min_(0)
-        excess = kept.sum() - radius
-        if excess <= 1e-5 * radius:
-            return kept.copysign_(y)
-        level += excess / kept.sign().sum()
 
 
 def ascending(y: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Time a whole training step under each constraint, over the same step without one.
 
-For Adam, that plain step is the one of ``AdamW(fused=True)``, the fastest that PyTorch has.
+The peer is Cooper for a ball on all weights, and otherwise a projection by hand after the step.
+For Adam, the plain step is the one of ``AdamW(fused=True)``, the fastest that PyTorch has.
 The methods take turns in one process, in short bursts, and each ratio is one of medians over
 single steps. Run it on an idle machine: python benchmarks/speed.py
 """
@@ -15,11 +16,12 @@ import _workloads
 import torch
 from _workloads import Run, Step
 
-LIMITS = ("L2Ball", "callable", "Box", "MaxNorm")
+LIMITS = ("L2Ball", "callable", "Box", "MaxNorm", "UnitNorm", "L1Ball")
 WORKLOADS = {
     "mushrooms": (_workloads.mushrooms, 100, 10),
     "10M": (_workloads.large, 18, 2),
     "deep": (_workloads.deep, 40, 5),
+    "500 tensors": (_workloads.small_tensors, 40, 5),
 }
 """The builder, the steps of warm-up and the steps in a burst."""
 
@@ -43,22 +45,14 @@ def measure(name: str, adam: bool, limit: str, rounds: int, compiled: bool) -> s
     """One row of the table."""
     build, warm_up, burst = WORKLOADS[name]
     workload = build()
-    plain, ours, peer, fused, fast = (Run(workload, adam, limit) for _ in range(5))
-    rival = {"Box": "clamp_", "MaxNorm": "renorm_"}.get(limit, "Cooper")
-    steps = {"plain": plain.plain(), "ours": ours.slip()}
-    steps["peer"] = peer.cooper() if rival == "Cooper" else peer.projected()
-    if adam:
-        steps["fused"] = fused.plain(fused=True)
-    if compiled:
-        steps["compiled"] = fast.slip(compile=True)
-    seconds = interleave(list(steps.values()), warm_up, burst, rounds)
-    took = dict(zip(steps, map(statistics.median, seconds)))
-    fastest = took.get("fused", took["plain"])
-    cells = [name, "AdamW" if adam else "SGD", limit, f"{fastest * 1e3:.2f}"]
-    for method in ("plain", "ours", "compiled", "peer"):
-        cells.append(f"{took[method] / fastest:.2f}×" if method in took else "")
-    cells[-1] += f" {rival}"
-    cells.append(f"{ours.usage():.4f}")
+    plain, ours, wrapped, peer = (Run(workload, adam, limit) for _ in range(4))
+    rival = "Cooper" if limit in ("L2Ball", "callable") else "by hand"
+    steps = [plain.plain(), ours.slip(compile=compiled), wrapped.wrapped()]
+    steps.append(peer.cooper() if rival == "Cooper" else peer.projected())
+    bare, *others, theirs = map(statistics.median, interleave(steps, warm_up, burst, rounds))
+    cells = [name, "AdamW" if adam else "SGD", limit, f"{bare * 1e3:.2f}"]
+    cells += [f"{took / bare:.2f}× ({took / theirs:.2f}×)" for took in others]
+    cells += [f"{theirs / bare:.2f}× {rival}", f"{ours.usage():.4f}"]
     return f"| {' | '.join(cells)} |"
 
 
@@ -68,15 +62,15 @@ def main() -> None:
     parser.add_argument("--bases", nargs="+", choices=["SGD", "AdamW"], default=["SGD", "AdamW"])
     parser.add_argument("--constraints", nargs="+", choices=LIMITS, default=LIMITS)
     parser.add_argument("--rounds", type=int, default=21)
-    parser.add_argument("--compile", action="store_true", help="add a column for compile=True")
+    parser.add_argument("--compile", action="store_true", help="pass compile=True, which is ignored")
     options = parser.parse_args()
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
-    columns = ["model", "base", "constraint", "fastest plain step, ms", "PyTorch's default"]
-    columns += ["torch_slip", "compiled", "peer", "share of limit used"]
+    columns = ["model", "base", "constraint", "plain step, ms", "SLIP or SLIPAdam (over the peer)"]
+    columns += ["Constrained (over the peer)", "peer", "share of limit used"]
     print(f"| {' | '.join(columns)} |\n" + "|---" * len(columns) + "|")
     for name in options.models:
         for base in options.bases:
-            for limit in options.constraints:
+            for limit in ["own balls"] if name == "500 tensors" else options.constraints:
                 print(
                     measure(name, base == "AdamW", limit, options.rounds, options.compile),
                     flush=True,

@@ -17,18 +17,20 @@ from .._vector import WIDE, larger, largest, smaller, sum_of_squares, working_dt
 from ..errors import ConstraintError
 from ._bounded_norms import BoundedNorms
 from ._protocol import Block, Depth, Linear, Scope
-from ._region import STRONGEST, Join, Landing, Region, Update
+from ._region import Join, Landing, Region, Update
 from ._scaling import Scaling, pooled
 
 _ROUNDS = 12
+_STRONGEST = 1.1
 
 
 def at_most(z: Tensor, balancing: Tensor) -> Tensor:
-    """``z``, but at most a few times the multiplier whose force is as long as the gradient.
+    """``z``, but hardly above the multiplier whose force is as long as the slice's gradient.
 
-    So a slice without a gradient, such as the row of a rare token, is not dragged inward.
+    At an optimum the force cancels the mean gradient, which is no longer than a usual one. A longer
+    force is stale, and would drag inward a slice that is seldom seen, such as a rare token's row.
     """
-    most = STRONGEST * balancing
+    most = _STRONGEST * balancing
     return z.clamp(-most, most)
 
 

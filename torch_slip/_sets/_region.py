@@ -28,9 +28,6 @@ from ._scaling import Scaling, softened
 Join = Callable[[Callable[[Tensor], Tensor]], list[Tensor]]
 """Lays out one tensor for each parameter as the points of a region are laid out."""
 
-STRONGEST = 3.0
-"""The force on a slice is at most this many times as long as the slice's gradient."""
-
 
 @dataclass
 class Update:
