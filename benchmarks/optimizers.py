@@ -75,9 +75,15 @@ def train(name: str, limit: str, lr: float, steps: int, seed: int) -> tuple[floa
     """The final loss, and the number of iterates outside."""
     torch.manual_seed(seed)
     model = nn.Sequential(nn.Linear(64, 48), nn.Tanh(), nn.Linear(48, 10))
-    params, (constraints, excess), build = [*model.parameters()], limits(model)[limit], OPTIMIZERS[name][0]
+    params, (constraints, excess), build = (
+        [*model.parameters()],
+        limits(model)[limit],
+        OPTIMIZERS[name][0],
+    )
     find_feasible(params, constraints)
-    optimizer = Constrained(build(params, lr), constraints) if build else SLIPAdam(params, constraints, lr)
+    optimizer = (
+        Constrained(build(params, lr), constraints) if build else SLIPAdam(params, constraints, lr)
+    )
     scheduler, outside = optim.lr_scheduler.CosineAnnealingLR(optimizer, steps), 0
     for _ in range(steps):
         batch = torch.randint(len(LABELS), (128,))

@@ -62,7 +62,9 @@ def main() -> None:
     parser.add_argument("--bases", nargs="+", choices=["SGD", "AdamW"], default=["SGD", "AdamW"])
     parser.add_argument("--constraints", nargs="+", choices=LIMITS, default=LIMITS)
     parser.add_argument("--rounds", type=int, default=21)
-    parser.add_argument("--compile", action="store_true", help="pass compile=True, which is ignored")
+    parser.add_argument(
+        "--compile", action="store_true", help="pass compile=True, which is ignored"
+    )
     options = parser.parse_args()
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
     columns = ["model", "base", "constraint", "plain step, ms", "SLIP or SLIPAdam (over the peer)"]

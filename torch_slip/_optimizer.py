@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -38,6 +39,8 @@ _PER_BATCH = (
     "start can satisfy. Bound its mean over the batches with Expected, or give it fixed samples."
 )
 _NOT_LOADED = {"params": [], "capturable": False, "differentiable": False}
+
+_FACTS = attrgetter("requires_grad", "dtype", "shape")
 
 
 class FeasibleOptimizer(torch.optim.Optimizer):
@@ -240,9 +243,10 @@ class FeasibleOptimizer(torch.optim.Optimizer):
                 self._check_rate(group)
             signature += id(group), rate(group) > 0, self._base.traits(group)
             signature += self._base.premises(group)
-            for p in group["params"]:
-                x = p if type(p) is Parameter else local(p)
-                signature += id(x), x.data_ptr(), p.requires_grad, p.dtype, p.shape, p.stride()
+            stored = [p if type(p) is Parameter else local(p) for p in group["params"]]
+            signature += map(_FACTS, group["params"])
+            for fact in (id, Tensor.data_ptr, Tensor.stride):
+                signature += map(fact, stored)
         return signature
 
     def _agree(self, ranks: Ranks, stale: bool) -> bool:

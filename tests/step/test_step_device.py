@@ -65,9 +65,9 @@ def test_two_reads_with_built_ins_and_three_with_callables(name, kind):
 @pytest.mark.parametrize(
     ("constraints", "most"),
     [
-        (lambda ps: [L2Ball(ps, 1)], {SLIP: 32, SLIPAdam: 115}),
+        (lambda ps: [L2Ball(ps, 1)], {SLIP: 32, SLIPAdam: 40}),
         (lambda ps: [Box(ps, -0.1, 0.1)], {SLIP: 42, SLIPAdam: 48}),
-        (lambda ps: [MaxNorm(p, 0.1) for p in ps[::2]], {SLIP: 63, SLIPAdam: 156}),
+        (lambda ps: [MaxNorm(p, 0.1) for p in ps[::2]], {SLIP: 63, SLIPAdam: 90}),
         (lambda ps: [lambda: sum(p.square().sum() for p in ps) - 1], {SLIP: 63, SLIPAdam: 100}),
     ],
     ids=["L2Ball", "Box", "MaxNorm", "callable"],

@@ -154,7 +154,7 @@ def test_a_change_after_many_calm_steps_is_noticed(kind, edit):
 CONSTRAINTS = {
     "L2Ball": (lambda ps: [L2Ball(ps, 1)], 2),
     "MaxNorm": (lambda ps: [MaxNorm(p, 0.1) for p in ps], 2),
-    "Box": (lambda ps: [Box(ps, -0.01, 0.01)], 4),
+    "Box": (lambda ps: [Box(ps, -0.01, 0.01)], 2),
 }
 
 

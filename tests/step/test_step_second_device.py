@@ -65,7 +65,7 @@ def test_an_ordinary_step_stays_on_the_device(elsewhere, name, kind):
     point, reads, uploaded = elsewhere(run, name, kind, "acc:0")
     assert uploaded < 20
     if name in BUILT_IN or name == "one row":  # Others read once more for each correction.
-        assert reads == 1 + (name == "one row")
+        assert reads == 2 + (name == "one row")
     on_the_cpu = elsewhere(run, name, kind, "cpu")[0]
     torch.testing.assert_close(point, on_the_cpu, atol=1e-4, rtol=0)
 

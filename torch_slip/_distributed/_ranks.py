@@ -85,9 +85,9 @@ class Ranks(Shards):
         return (tensor if self.group is None else self.max(tensor.to(self.device, WIDE))).tolist()
 
     def read_all(self, *lists: Sequence[Tensor]) -> list[list[float]]:
-        """``read`` for several lists of tensors in one trip: the numbers of each list, flat."""
-        flat = [t.reshape(-1).to(self.device, WIDE) for tensors in lists for t in tensors]
-        numbers = iter(self.read(torch.cat(flat)) if flat else ())
+        """``read`` for several lists of scalars and vectors in one trip: the numbers of each."""
+        flat = [t if t.device == self.device else t.to(self.device) for own in lists for t in own]
+        numbers = iter(self.read(torch.hstack(flat)) if flat else ())
         return [list(islice(numbers, sum(map(Tensor.numel, tensors)))) for tensors in lists]
 
     def worst(self, numbers: list[float]) -> list[float]:

@@ -182,17 +182,20 @@ class Slices:
         """The sum of each slice of this process's ``tensor`` and of the other shards."""
         return self.collect(tensor.sum(self.dims, keepdim=True) if self.dims else tensor)
 
-    def squares(self, tensor: Tensor) -> Tensor:
-        """The sum of squares of each slice. Its error grows with the length of short rows."""
-        if self.dims and self.are_rows and self.length <= LONGEST_ROW and tensor.is_contiguous():
-            return self.collect(torch.linalg.vector_norm(tensor, 2, self.dims).to(WIDE).square_())
-        return self.sum(tensor * tensor)
+    def norms(self, tensor: Tensor, longest: int = LONGEST_ROW) -> Tensor:
+        """The norm of each slice, in the dtype of ``tensor``.
+
+        Rows up to the ``longest`` take PyTorch's own norm, whose error grows with their length.
+        """
+        is_short = self.are_rows and self.dims and self.length <= longest
+        if is_short and tensor.is_contiguous() and not self._shards.group:
+            norms = torch.linalg.vector_norm(tensor, 2, self.dims)
+            return norms if norms.dim() == 1 else norms.view(-1)
+        return self.sum(tensor * tensor).sqrt_().to(tensor.dtype)
 
     def mean(self, tensor: Tensor) -> Tensor:
-        """The mean of each slice, shaped to broadcast over this process's ``tensor``."""
-        if self._shards.group is None and self.dims:
-            return tensor.mean(self.dims, keepdim=True)
-        return self.expand(self.sum(tensor) / max(self.length, 1)).to(tensor.dtype)
+        """The mean of each slice."""
+        return (self.sum(tensor) / max(self.length, 1)).to(tensor.dtype)
 
     def max(self, tensor: Tensor) -> Tensor:
         """The maximum of each slice, shaped to broadcast over this process's ``tensor``."""

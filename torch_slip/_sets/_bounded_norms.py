@@ -17,7 +17,7 @@ from torch import Tensor
 from .._vector import plus
 from ._intervals import Intersection
 from ._protocol import Block
-from ._region import Landing, Region, Update
+from ._region import Landing, Push, Region, Update
 from ._scaling import Scaling
 
 _MOST_ROUNDS = 60
@@ -43,10 +43,8 @@ class BoundedNorms(Region):
     def weights(self, scalings: list[Scaling], sizes: list[int]) -> list[Any]:
         return [scaling.diagonal() for scaling in scalings]
 
-    def push(
-        self, gradients: list[Tensor], points: list[Tensor], forces: list[Tensor], z: Tensor
-    ) -> tuple[list[Tensor], Tensor]:
-        return self._norms.push(gradients, points, forces, z)
+    def push(self, push: Push) -> Tensor:
+        return self._norms.push(push)
 
     def advance(self, update: Update) -> Landing:
         norms, w, theta = self._norms, update.w, update.depth.theta

@@ -13,32 +13,28 @@ from torch import Tensor
 
 from .._distributed._shards import LONGEST_ROW, Slices, own_part
 from .._torch import local
-from .._vector import WIDE, larger, largest, smaller, sum_of_squares, working_dtype
+from .._vector import WIDE, larger, largest, smaller, storable, sum_of_squares, working_dtype
 from ..errors import ConstraintError
 from ._bounded_norms import BoundedNorms
 from ._protocol import Block, Depth, Linear, Scope
-from ._region import Join, Landing, Region, Update
+from ._region import Join, Landing, Push, Region, Update
 from ._scaling import Scaling, pooled
 
 _ROUNDS = 12
-_STRONGEST = 1.1
 
+STRONGEST = 1.1
+"""The force on a slice is at most this many times as long as the slice's gradient.
 
-def at_most(z: Tensor, balancing: Tensor) -> Tensor:
-    """``z``, but hardly above the multiplier whose force is as long as the slice's gradient.
-
-    At an optimum the force cancels the mean gradient, which is no longer than a usual one. A longer
-    force is stale, and would drag inward a slice that is seldom seen, such as a rare token's row.
-    """
-    most = _STRONGEST * balancing
-    return z.clamp(-most, most)
+At an optimum the force cancels the mean gradient, which is no longer than a usual one. A longer
+force is stale, and would drag inward a slice that is seldom seen, such as the row of a rare token.
+"""
 
 
 class Norms(Block, Region):
     """Squared norms of disjoint sets of elements, each below ``limit``."""
 
     separable, curvature, keeps_force = True, 2.0, False
-    follow = 0.1
+    follow, rough_weights = 0.1, True
 
     def __init__(self, label: str, tensors: list[Tensor], scope: Scope, radius: float) -> None:
         scope.require_any(tensors, label)
@@ -59,6 +55,10 @@ class Norms(Block, Region):
     @abstractmethod
     def squares(self, tensors: Sequence[Tensor]) -> Tensor:
         """The same for their squares."""
+
+    def norms(self, tensors: Sequence[Tensor]) -> Tensor:
+        """The roots of those, in the working dtype or a wider one."""
+        return self.squares(tensors).sqrt_()
 
     @abstractmethod
     def spread(self, outputs: Tensor, like: Tensor) -> Tensor:
@@ -134,18 +134,21 @@ class Norms(Block, Region):
         return joint
 
     def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
-        return largest(self.squares(self.offsets(points)) - self._room()) + room * self.level
+        excess = self.squares(self.offsets(points)).sub_(self._room() - room * self.level)
+        return excess if self.count == 1 else largest(excess)
 
     def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
         offsets = self.offsets(target)
         cut = 1 - (self.aim(depth) / self.squares(offsets)).nan_to_num(1.0).clamp_max(1).sqrt()
         return [y.addcmul(x, self.spread(cut, y), value=-1) for y, x in zip(target, offsets)]
 
-    def push(
-        self, gradients: list[Tensor], points: list[Tensor], forces: list[Tensor], z: Tensor
-    ) -> tuple[list[Tensor], Tensor]:
-        offsets = self.offsets(points)
-        return [g.addcmul(x, self.spread(z, x), value=2) for g, x in zip(gradients, offsets)], z
+    def push(self, push: Push) -> Any:
+        for g, x, out in zip(push.gradients, self.offsets(push.points), push.out):
+            if self.on_host:
+                torch.add(g, x, alpha=storable(2 * push.z), out=out)
+            else:
+                torch.addcmul(g, x, self.spread(push.z, x), value=2, out=out)
+        return push.z
 
     def advance(self, update: Update) -> Landing:
         """Solve the barrier condition z·slack = μ, which is one scalar equation for each norm.
@@ -155,36 +158,46 @@ class Norms(Block, Region):
         """
         if update.careful:
             return Landing(self.nearest(update.points, update.w, update.depth))
-        (w, *_), aim = update.w, self.aim(update.depth)
+        aim, twice, points = self.aim(update.depth), 2 * update.w[0], update.points
         if update.given:  # A start outside N(θ) is kept, and comes no closer to the boundary.
             aim = larger(self.squares(self.offsets(update.starts)) - self.level, aim)
-        unpushed = 1.0 if update.fed is None else 2 * w * update.fed + 1
-        ratio = (self.squares(self.offsets(update.points)) / aim).sqrt_().mul_(unpushed)
-        stretch = _stretch(ratio, w * update.mu / aim, update.given)
-        scale = unpushed / (stretch + 1)
-        for place, y in enumerate(update.points):
-            if self._centers:
-                y.lerp_(self._centers[place], self.spread(1 - scale, y))
-            else:
-                y.mul_(self.spread(scale, y))
-        return Landing(update.points, z=stretch / (2 * w))
+        norms = (
+            update.measured**0.5
+            if update.measured is not None
+            else self.norms(self.offsets(points))
+        )
+        unpushed = 1.0 if update.fed is None else twice * update.fed + 1
+        ratio = norms * unpushed / aim**0.5
+        if update.given or self.count == 1:
+            t = _stretch(ratio, twice * (2 * update.mu / aim), update.given)
+        else:  # Shared among many norms, the automatic μ is below their rounding.
+            t = ratio.clamp_min_(1)
+        scale, z = unpushed / t, (t - 1) / twice
+        if self.on_host:
+            # Scaling rounds each element by far less than a level, so the product is the check.
+            excess = (norms * scale) ** 2 + self.level - self.limit
+            return Landing([y.mul_(scale) for y in points], z=z, excess=excess)
+        for y, center in zip(points, self._centers):
+            y.lerp_(center, self.spread(1 - scale, y))
+        for y in () if self._centers else points:
+            y.mul_(self.spread(scale, y))
+        return Landing(points, z=z)
 
 
-def _stretch(ratio: Tensor, pressure: Any, exact: bool) -> Tensor:
-    """t − 1 for (t − 1)(t − ratio) = 2·pressure·t²/(t + ratio).
+def _stretch(ratio: Any, pressure: Any, exact: bool) -> Any:
+    """The t >= 1 with (t − 1)(t − ratio) = pressure·t²/2(t + ratio).
 
     The right side varies slowly, so each round holds it fixed and solves the quadratic. Only a μ
     that the user gave is worth that. The automatic one is good to a factor anyway, and the right
-    side is then taken as the pressure, its value for a short step on the boundary.
+    side is then taken as pressure/4, its value for a short step on the boundary.
     """
-    half = (ratio - 1) / 2
+    over = ratio - 1
     if not exact:
-        return (half.square() + pressure).sqrt_() + half
-    t = ratio.clamp_min(1)
+        return 1 + (over + (over * over + pressure) ** 0.5) / 2
+    over, t = over.to(WIDE), ratio.to(WIDE).clamp_min(1)
     for _ in range(_ROUNDS):
-        stretch = (half.square() + 2 * pressure * t.square() / (t + ratio)).sqrt() + half
-        t = stretch + 1
-    return stretch
+        t = 1 + over.lerp((over * over + 2 * pressure * t * t / (t + ratio)).sqrt(), 0.5)
+    return t
 
 
 class Ball(Norms):
@@ -221,9 +234,24 @@ class Ball(Norms):
     def joint_shape(self, regions: int) -> tuple[int, ...]:
         return (regions, -1) if regions > 1 else (-1,)
 
+    def joined(self, regions: Sequence[Any], join: Join) -> Self:
+        joint = super().joined(regions, join)
+        is_fine = all(param.itemsize >= 4 for param in self.params) and 1e-15 < self.radius < 1e15
+        joint.on_host = is_fine and len(regions) == 1 and not (self.centers or self.constants)
+        return joint
+
+    def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
+        if self.on_host:
+            return self.measure(points) - (self.limit - room * self.level)
+        return super().excess(points, room)
+
+    def measure(self, points: list[Tensor]) -> Tensor:
+        first, *others = map(sum_of_squares, points)
+        return self.shards.sum(torch.stack([first, *others]).sum(dtype=WIDE) if others else first)
+
     def _total(self, sums: list[Tensor]) -> Tensor:
         whole = sums[0].to(WIDE) if len(sums) == 1 else torch.stack(sums).sum(0, dtype=WIDE)
-        return self.shards.sum(whole.view(-1))
+        return self.shards.sum(whole if self.count > 1 else whole.view(1))
 
     def sums(self, tensors: Sequence[Tensor]) -> Tensor:
         return self._total([t.sum(1) if self.count > 1 else t.sum() for t in tensors])
@@ -260,36 +288,44 @@ class SliceNorms(Norms):
     def __init__(self, label: str, tensor: Tensor, scope: Scope, radius: float, dim: int) -> None:
         super().__init__(label, [tensor], scope, radius)
         self._slices = Slices(tensor, [d for d in range(tensor.dim()) if d != dim], self.shards)
-        self.size = self.count = self.barriers = self._slices.count
+        self.size = self.count = self._slices.count
         self.outline.append([self.size])
         if not self.shards.group:
             self.key, self.by_rows = (tensor.shape, dim), dim == 0
         if self._slices.are_rows and self._slices.length <= LONGEST_ROW and tensor.itemsize >= 4:
-            self.level *= max(self._slices.length / 512, 1)
+            self.level *= max(self._slices.length / 256, 1)
 
     def joined(self, regions: Sequence[Any], join: Join) -> Self:
         joint = super().joined(regions, join)
         joint._slices = self._slices.stacked(len(regions))
         return joint
 
+    def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
+        if isinstance(self.limit, Tensor):
+            return super().excess(points, room)
+        longest = largest(self.norms(points))
+        return (longest * longest).sub_(self.limit - room * self.level)
+
     def sums(self, tensors: Sequence[Tensor]) -> Tensor:
         return self._slices.sum(*tensors)
 
     def squares(self, tensors: Sequence[Tensor]) -> Tensor:
         (x,) = tensors
-        return self._slices.squares(x.to(working_dtype(x.dtype)))
+        return self.norms([x.to(working_dtype(x.dtype))]).to(WIDE).square_()
+
+    def norms(self, tensors: Sequence[Tensor]) -> Tensor:
+        return self._slices.norms(*tensors)
 
     def spread(self, outputs: Tensor, like: Tensor) -> Tensor:
-        return self._slices.expand(outputs).to(like.dtype)
+        shaped = self._slices.expand(outputs)
+        return shaped if shaped.dtype is like.dtype else shaped.to(like.dtype)
 
     def weights(self, scalings: list[Scaling], sizes: list[int]) -> list[Any]:
-        return [scalings[0].averaged(lambda tensor: self.sums([tensor]) / self._slices.length)]
+        return [scalings[0].averaged(self._slices.mean)]
 
-    def push(
-        self, gradients: list[Tensor], points: list[Tensor], forces: list[Tensor], z: Tensor
-    ) -> tuple[list[Tensor], Tensor]:
-        balancing = (self.squares(gradients) / (4 * self.limit)).sqrt_()
-        return super().push(gradients, points, forces, at_most(z, balancing))
+    def push(self, push: Push) -> Tensor:
+        most = self.norms(push.gradients).mul_(STRONGEST / 2 / self.limit**0.5)
+        return super().push(push._replace(z=push.z.minimum(most)))
 
 
 class _NormsLinear(Linear):

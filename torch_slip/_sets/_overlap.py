@@ -18,7 +18,7 @@ from .._torch import local
 from .._vector import WIDE, dot
 from ._dykstra import SWEEPS, Point, in_order, settle, sweeps
 from ._protocol import Block, Depth
-from ._region import Landing, Region, Update
+from ._region import Landing, Push, Region, Update
 from ._scaling import Scaling, pooled
 
 _ERROR = 0.01
@@ -68,13 +68,11 @@ class Overlap(Region):
 
         return [pooled(scalings, sizes, total)]
 
-    def push(
-        self, gradients: list[Tensor], points: list[Tensor], forces: list[Tensor], z: Tensor
-    ) -> tuple[list[Tensor], Tensor]:
-        pushed = dict(zip(self.params, gradients))
-        for (_, param, _), force in zip(self._names, forces):
-            pushed[param] = pushed[param] + force
-        return list(pushed.values()), z
+    def push(self, push: Push) -> Tensor:
+        pushed = dict(zip(self.params, map(Tensor.copy_, push.out, push.gradients)))
+        for (_, param, _), force in zip(self._names, push.forces):
+            pushed[param] += force
+        return push.z
 
     def advance(self, update: Update) -> Landing:
         (w,), read, members = update.w, update.read, in_order(self.blocks)

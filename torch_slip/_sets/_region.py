@@ -18,6 +18,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
+import torch
 from torch import Tensor
 
 from .._distributed._shards import Shards
@@ -27,6 +28,16 @@ from ._scaling import Scaling, softened
 
 Join = Callable[[Callable[[Tensor], Tensor]], list[Tensor]]
 """Lays out one tensor for each parameter as the points of a region are laid out."""
+
+
+class Push(NamedTuple):
+    """The ``gradients`` at ``points``, with the last step's ``forces`` and multipliers ``z``."""
+
+    gradients: list[Tensor]
+    points: list[Tensor]
+    forces: list[Tensor]
+    z: Any
+    out: list[Tensor]
 
 
 @dataclass
@@ -43,14 +54,15 @@ class Update:
         effort: Grows by 1 with each landing that has an ``error``, and falls slowly otherwise.
         hint: That of the last landing.
         careful: Whether a trial has failed, so that time and reads of the host are no object.
+        measured: What ``Region.measure`` gave, for a region that is ``on_host``.
     """
 
     start: Callable[[], list[Tensor]]
     points: list[Tensor]
     w: list[Any]
     forces: list[Tensor]
-    z: Tensor
-    fed: Tensor | None
+    z: Any
+    fed: Any
     depth: Depth
     mu: float
     given: bool
@@ -60,6 +72,7 @@ class Update:
     hint: float | None
     read: Callable[[Tensor], Any]
     careful: bool = False
+    measured: float | None = None
 
     @cached_property
     def starts(self) -> list[Tensor]:
@@ -84,7 +97,7 @@ class Landing(NamedTuple):
     points: list[Tensor]
     forces: list[Tensor] | None = None
     """F⁺, for a region that keeps its force as tensors."""
-    z: Tensor | None = None
+    z: Any = None
     """The multipliers that would have led to these points."""
     held: Callable[[], list[Tensor]] | None = None
     """Works out the force of bounds that keep none, for the report."""
@@ -93,6 +106,8 @@ class Landing(NamedTuple):
     error: Tensor | None = None
     """Above 0 if the projection was too rough, and is to be repeated with more effort."""
     hint: Tensor | None = None
+    excess: float | None = None
+    """That of the points, from a region that is ``on_host``."""
     gamma: float = 1.0
 
 
@@ -119,6 +134,10 @@ class Region(ABC):
     """The share of its change that the force takes in a step. All of it would be mostly noise."""
     diagonal = False
     """Whether ``nearest`` takes any diagonal w, and not only what ``mean`` makes of it."""
+    rough_weights = False
+    """Whether w is one number for each multiplier, and may be a few steps old."""
+    on_host = False
+    """Whether one ``measure`` decides its step, which is then worked out in plain numbers."""
     by_rows = False
     """Whether the rows of its one tensor are independent, so that a step may take a few alone."""
     costly = False
@@ -165,11 +184,15 @@ class Region(ABC):
             return softened(scalings, sum(sizes), self.shards)
         return [scaling.averaged(self.mean) for scaling in scalings]
 
-    def push(
-        self, gradients: list[Tensor], points: list[Tensor], forces: list[Tensor], z: Tensor
-    ) -> tuple[list[Tensor], Tensor]:
-        """g + F as new tensors, and the multipliers of that force."""
-        return [g + force for g, force in zip(gradients, forces)], z
+    def push(self, push: Push) -> Any:
+        """Write g + F to ``push.out``, and return the multipliers of that force."""
+        for g, force, out in zip(push.gradients, push.forces, push.out):
+            torch.add(g, force, out=out)
+        return push.z
+
+    def measure(self, points: list[Tensor]) -> Tensor:
+        """The number that a region which is ``on_host`` needs of ``points``."""
+        raise NotImplementedError
 
     def advance(self, update: Update) -> Landing:
         """Where the step ends. A region that keeps no force may overwrite ``update.points``."""

@@ -5,8 +5,7 @@ The functions take numbers or tensors alike, since some solvers work on the host
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._vector import larger, smaller
 
@@ -23,8 +22,7 @@ CUT = 1e-3
 """A step counts as cut to nothing if less than this share of it is left."""
 
 
-@dataclass(frozen=True)
-class Margin:
+class Margin(NamedTuple):
     """θ_k = θ₀·``decay`` in one step. θ₀ is ``given`` by the user, or else set for each row."""
 
     given: float | None

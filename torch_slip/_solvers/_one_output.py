@@ -15,13 +15,14 @@ import torch
 from torch import Tensor
 
 from .._functions._function import Function
-from .._vector import WIDE, ceiling, dot, plus, storable
+from .._vector import WIDE, ceiling, dot, storable
 from ._barrier import Products, barrier_step
+from ._layout import Layout
 from ._margin import SOLVES, TRIALS, forgetting, kept, shortening
 from ._multipliers import STRONGEST, followed
 from ._protocol import Gradients, Move, Outcome, Solver, Start, Step
 from ._rounding import NOISE, rounding_level, trouble
-from ._slots import Layout, Slot, store
+from ._slots import Slot, store
 
 _SAFETY = 1.2
 """The model uses this multiple of κ."""
@@ -78,6 +79,7 @@ class OneOutput(Solver):
     def __init__(self, function: Function, slots: list[Slot]) -> None:
         super().__init__([function], slots)
         self._function, self._layout, self.barriers = function, Layout(slots), function.size
+        self.layouts = [self._layout]
         self._ceiling = min(ceiling(slot.dtype) for slot in slots)
 
     def begin(self, step: Step) -> Start:
@@ -89,16 +91,18 @@ class OneOutput(Solver):
         )
         known = step.memory.get(function, {})
         z = float(known["multipliers"][0]) if known else 0.0
-        squares = function.shards.sum(dot(jacobian, jacobian)).view(1)
+        squares = [dot([part], [part]) for part in jacobian]
+        total = function.shards.sum(sum(squares[1:], squares[0]))
 
         def push(gradients: Gradients) -> None:
             if self.feeds:
-                pushed = [plus(g, j, z) for g, j in zip(layout.join(gradients.dense), jacobian)]
+                parts = zip(layout.gather(gradients.dense), jacobian, layout.scratch())
+                pushed = [torch.add(g, j, alpha=storable(z), out=out) for g, j, out in parts]
                 gradients.update(layout.split(pushed))
 
-        checks = [lower - at.value, at.value - upper, squares - self._ceiling**2]
-        start = [at.value, lower, upper, floor, squares]
-        return Start(checks, push, partial(self._correct, step, known, start, jacobian, z))
+        checks = [lower - at.value, at.value - upper, total - self._ceiling**2]
+        start = [at.value, lower, upper, floor, total]
+        return Start(checks, push, partial(self._correct, step, known, start, jacobian, squares, z))
 
     def _correct(
         self,
@@ -106,14 +110,19 @@ class OneOutput(Solver):
         known: dict[str, Any],
         start: list[Tensor],
         jacobian: list[Tensor],
+        squares: list[Tensor],
         z: float,
         move: Move,
     ) -> Outcome:
         function, layout, rate, fed = self._function, self._layout, self.rate, z * self.feeds
-        starts, points = layout.join(move.start.__getitem__), layout.join(move.end.__getitem__)
-        steps, w = list(map(torch.sub, points, starts)), move.soft_weights(layout, function)
-        sums = function.shards.sum(_products(steps, jacobian, w))
-        products, (value, lower, upper, floor, squares) = step.ranks.read_all([sums], start)
+        starts, points = move.start.joined(layout), layout.gather(move.end.__getitem__)
+        steps = [
+            torch.sub(y, x, out=None if y is spare else spare)
+            for y, x, spare in zip(points, starts, layout.scratch())
+        ]
+        w = move.soft_weights(layout, function)
+        sums = function.shards.sum(_products(steps, jacobian, squares, w))
+        products, (value, lower, upper, floor, total) = step.ranks.read_all([sums], start)
         if not all(map(math.isfinite, products)):
             return self.give_up(step, move, function)
         u = Products(*products).pushed(-fed)  # The step that the loss alone would have made.
@@ -149,9 +158,7 @@ class OneOutput(Solver):
 
         if not step.low_rate and math.isfinite(trial.z) and attempt < SOLVES:
             most = (
-                STRONGEST * step.usual_norm / math.sqrt(squares)
-                if self.feeds and squares
-                else math.inf
+                STRONGEST * step.usual_norm / math.sqrt(total) if self.feeds and total else math.inf
             )
             z = followed(z, trial.z, self)
             memory["multipliers"] = [math.copysign(min(abs(z), most), z)]
@@ -168,14 +175,16 @@ class OneOutput(Solver):
         return outcome
 
 
-def _products(steps: list[Tensor], jacobian: list[Tensor], w: list[Any]) -> Tensor:
+def _products(
+    steps: list[Tensor], jacobian: list[Tensor], squares: list[Tensor], w: list[Any]
+) -> Tensor:
     """This process's share of the ``Products`` of ``steps``."""
     terms = []
-    for d, j, own in zip(steps, jacobian, w):
+    for d, j, square, own in zip(steps, jacobian, squares, w):
         if isinstance(own, Tensor):
             terms.append([dot([d / own], [d]), dot([j], [d]), dot([j * own], [j])])
         else:
-            terms.append([dot([d], [d]) / own, dot([j], [d]), dot([j], [j]) * own])
+            terms.append([dot([d], [d]) / own, dot([j], [d]), square * own])
     return torch.stack(sum(terms, [])).view(-1, 3).sum(0, dtype=WIDE)
 
 

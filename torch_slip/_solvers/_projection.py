@@ -10,23 +10,28 @@ from torch import Tensor
 
 from .._sets._region import Region
 from ._batch import Batch, BatchStep
+from ._layout import SMALL
 from ._margin import TRIALS
 from ._protocol import Gradients, Memory, Move, Outcome, Solver, Start, Step
-from ._slots import SMALL, Slot
+from ._slots import Slot
 
 _MOST_JOINED = 1 << 22
 """The most elements in a batch, which bounds the memory of its copies."""
 
 
 class Projection(Solver):
-    """Projects on ``regions`` that share no parameter, with one read of the host for them all."""
+    """Projects on ``regions`` that share no parameter, with one read of the host for them all.
+
+    ``given`` tells whether the user has set μ or θ.
+    """
 
     def __init__(
-        self, regions: Sequence[Region], slots: Mapping[Tensor, Slot], memory: Memory
+        self, regions: Sequence[Region], slots: Mapping[Tensor, Slot], memory: Memory, given: bool
     ) -> None:
         blocks = [block for region in regions for block in region.blocks]
         super().__init__(blocks, [slots[p] for region in regions for p in region.params])
-        self.batches = [Batch(alike, slots, memory) for alike in _alike(regions, slots)]
+        self.batches = [Batch(alike, slots, memory, given) for alike in _alike(regions, slots)]
+        self.layouts = [batch.layout for batch in self.batches]
         self.barriers = sum(region.barriers for region in regions)
 
     def begin(self, step: Step) -> Start:

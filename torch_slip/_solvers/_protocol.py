@@ -18,8 +18,9 @@ from torch import Tensor
 from .._distributed._ranks import Ranks
 from .._sets._protocol import Block
 from .._sets._scaling import Scaling, softened
+from ._layout import Layout, Snapshot
 from ._margin import Margin
-from ._slots import Layout, Slot, rate, store
+from ._slots import Slot, rate, store
 
 Memory = dict[Any, dict[str, Any]]
 """For each block, what is carried from step to step: numbers, lists and small tensors."""
@@ -36,6 +37,7 @@ class Step:
     """Whether steps are so short that rounding would swamp the multipliers found from them."""
     memory: Memory
     ranks: Ranks
+    start: Snapshot
     mu: float = 0.0
     gradient_norm: float = 0.0
     """The norm of the loss's gradient in this step."""
@@ -66,7 +68,7 @@ class Move(NamedTuple):
     is the parameter itself wherever that is possible.
     """
 
-    start: dict[Slot, Tensor]
+    start: Snapshot
     end: dict[Slot, Tensor]
     scaling: Callable[[Slot], Scaling]
 
@@ -135,6 +137,8 @@ class Start(NamedTuple):
 class Solver(ABC):
     """The step of ``slots`` under ``blocks``."""
 
+    layouts: Sequence[Layout] = ()
+    """Those in which it would like to have the copy of the start. They share no slot."""
     barriers = 0
     """How many inequalities share the barrier parameter μ."""
 

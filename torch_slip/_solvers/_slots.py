@@ -1,20 +1,17 @@
-"""A parameter as the solvers see it, and many small ones as a single tensor."""
+"""A parameter as the solvers see it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._torch import flatten_tensors, foreach_copy_, is_distributed, local, unflatten_tensors
+from .._torch import foreach_copy_, is_distributed, local
 from .._vector import working_dtype
 
 Group = dict[str, Any]
-
-SMALL = 1 << 16
-"""Up to this many elements, starting an operation costs more than a copy into a joint tensor."""
 
 _LEAST_RATE = 1e-18  # Below it, the squares of a step underflow in float32.
 
@@ -58,7 +55,8 @@ class Slot:
     def __init__(self, param: Tensor, group: Group, traits: Traits, state: dict[str, Any]) -> None:
         self.param, self.group, self.traits, self.state = param, group, traits, state
         self.x, self.dtype = local(param).detach(), working_dtype(param.dtype)
-        self.kind = id(group), param.dtype, self.x.device, is_distributed(param)
+        self.is_sharded = is_distributed(param)
+        self.kind = id(group), param.dtype, self.x.device, self.is_sharded
         self.strides = torch.empty_like(self.x, device="meta").stride()
         self.is_native = self.x.dtype is self.dtype and self.x.stride() == self.strides
         self.moments: list[Tensor] = []
@@ -107,47 +105,3 @@ def store(points: Mapping[Slot, Tensor]) -> None:
             sources.append(point)
     if targets:
         foreach_copy_(targets, sources)
-
-
-class Layout:
-    """``slots`` as a short list of tensors, so that one operation serves hundreds of them.
-
-    Small slots of one kind are concatenated and viewed in ``shape``. A large one stands alone and
-    is never copied, and so does every slot if ``shape`` is None.
-    """
-
-    def __init__(self, slots: Iterable[Slot], shape: tuple[int, ...] | None = (-1,)) -> None:
-        groups: dict[Hashable, list[Slot]] = {}
-        for slot in slots:
-            alone = shape is None or slot.param.numel() > SMALL
-            groups.setdefault(slot if alone else slot.kind, []).append(slot)
-        self.groups, self._shape = list(groups.values()), shape or ()
-        self._stored = [[slot.x for slot in group] for group in self.groups]
-
-    def join(self, tensor_of: Callable[[Slot], Tensor]) -> list[Tensor]:
-        """One tensor for each slot, in the working dtype. A lone one is not copied."""
-        return [self.join_group(group, tensor_of) for group in self.groups]
-
-    def join_group(self, group: list[Slot], tensor_of: Callable[[Slot], Tensor]) -> Tensor:
-        """The part of ``join`` that belongs to one of ``groups``."""
-        if len(group) == 1:
-            part = tensor_of(group[0])
-        else:
-            part = flatten_tensors(list(map(tensor_of, group))).view(self._shape)
-        return part if part.dtype is group[0].dtype else part.to(group[0].dtype)
-
-    def split(self, parts: Sequence[Tensor]) -> dict[Slot, Tensor]:
-        """The inverse of ``join``, as views."""
-        found: dict[Slot, Tensor] = {}
-        for group, stored, part in zip(self.groups, self._stored, parts):
-            pieces = [part] if len(group) == 1 else unflatten_tensors(part.reshape(-1), stored)
-            found.update(zip(group, pieces))
-        return found
-
-    def rounded(self, parts: Sequence[Tensor]) -> list[Tensor]:
-        """``parts`` with the very values that storing them would give, in the working dtype."""
-        slots = (group[0] for group in self.groups)
-        return [
-            part if part.dtype is s.x.dtype is s.dtype else part.to(s.x.dtype).to(s.dtype)
-            for s, part in zip(slots, parts)
-        ]

@@ -33,6 +33,12 @@ class Base(ABC):
     def slot(self, param: Tensor, group: Group) -> Slot:
         """The slot of ``param``, with its state created where it is missing."""
 
+    def slots(self, groups: list[Group]) -> dict[Tensor, Slot]:
+        """The slots of all trainable parameters, which replace any earlier ones."""
+        return {
+            p: self.slot(p, group) for group in groups for p in group["params"] if p.requires_grad
+        }
+
     @abstractmethod
     def premises(self, group: Group) -> list[Any]:
         """All that the slots of ``group`` take for granted of the optimizer and its state."""

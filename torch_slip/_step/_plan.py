@@ -15,10 +15,11 @@ from .._sets._protocol import Block
 from .._sets._region import Region
 from .._solvers._corrector import Corrector
 from .._solvers._interior import Interior
+from .._solvers._layout import Layout
 from .._solvers._one_output import OneOutput
 from .._solvers._projection import Projection
 from .._solvers._protocol import Memory, Outcome, Solver, Start, Step, no_force, peak_of
-from .._solvers._slots import Group, Layout, Slot, rate
+from .._solvers._slots import Group, Slot, rate
 from .._vector import WIDE
 from ._base import Base
 from ._fused import create_state
@@ -50,7 +51,7 @@ def prepare_state(
     problem: Problem, groups: list[Group], base: Base, barrier: bool
 ) -> dict[Tensor, Slot]:
     """The slots of all trainable parameters, with the moments and the forces in their state."""
-    slots = {p: base.slot(p, g) for g in groups for p in g["params"] if p.requires_grad}
+    slots = base.slots(groups)
     for blocks in components([block for block in problem.blocks if not block.opaque]):
         region = region_of(blocks, slots, barrier)
         for _, param, name in region.force_names() if region else ():
@@ -63,9 +64,9 @@ class Plan:
 
     Attributes:
         constrained: The slots that a solver moves.
-        early: Those that step before the solvers' checks, and so need a copy.
+        copied: The layouts of all slots that step before the solvers' checks.
         late: Free slots that wait for the verdict, which spares them that copy.
-        resting: Early slots that must not move, though some optimizers would move them.
+        resting: Copied slots that must not move, though some optimizers would move them.
     """
 
     def __init__(
@@ -93,7 +94,6 @@ class Plan:
             read = {param for block in problem.blocks for param in block.params}
             unmoved = [s for s in free if s.param.grad is None and s.param in read]
             self.resting = unmoved + [s for s in self.free_and_early if not rate(s.group)]
-        self.early = list(dict.fromkeys(self.constrained + self.free_and_early + self.resting))
 
         # Of these, a step copies and checks only the rows that the gradient has.
         self.sparse = [slot for slot in self.free_and_early if slot.has_sparse_step()]
@@ -103,6 +103,11 @@ class Plan:
                 if batch.is_sparse and not problem.averages:
                     self.sparse += batch.slots
                     self.partly_checked += batch.inequalities
+        self.copied = [layout for solver in self.solvers for layout in solver.layouts]
+        laid_out = {slot for layout in self.copied for group in layout.groups for slot in group}
+        early = dict.fromkeys(self.constrained + self.free_and_early + self.resting)
+        self.copied += [Layout([slot]) for slot in self.sparse if slot not in laid_out]
+        self.copied.append(Layout(s for s in early if s not in laid_out and s not in self.sparse))
         self._premises = self._supports(), self._gradient_layouts()
 
     def _solvers(self) -> list[Solver]:
@@ -130,7 +135,7 @@ class Plan:
             Interior(b, self._slots_of(b)) for b, region in found if not region
         ]
         if regions := [region for _, region in found if region]:
-            solvers.append(Projection(regions, self.slots, self._memory))
+            solvers.append(Projection(regions, self.slots, self._memory, self._barrier))
         return solvers
 
     def _for_callables(self, blocks: list[Block]) -> Solver:

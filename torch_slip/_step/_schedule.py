@@ -29,7 +29,7 @@ above its eps into a full step, so a stronger barrier would erase the weights th
 reach, such as unseen embedding rows, far from any boundary."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Schedule:
     """The count of steps, and what sets the scale of μ unless the user gave ``mu1``.
 

@@ -22,15 +22,13 @@ def take_step(
     plan: Plan, base: Base, step: Step, starts: list[Start], gradients: Gradients, watch: StallWatch
 ) -> Outcome:
     """Step along ``gradients``. On any error, the parameters are put back."""
-    transaction = Transaction(plan.early)
+    transaction = Transaction(step.start)
     try:
         # 1. The optimizer's own step on g + Jᵀz, in place.
         pushed = Gradients(gradients)
         for start in starts:
             start.push(pushed)
-        move = Move(
-            transaction.start, base.step(transaction.start, pushed, step.ranks), base.scaling
-        )
+        move = Move(step.start, base.step(step.start, pushed, step.ranks), base.scaling)
         del pushed
         store({slot: move.end[slot] for slot in plan.free_and_early})
         store({slot: move.start[slot] for slot in plan.resting})

@@ -12,6 +12,7 @@ from .._expected import estimates
 from .._info import Info
 from .._modes import without_autograd
 from .._problem import Problem
+from .._solvers._layout import Snapshot
 from .._solvers._protocol import Gradients, Memory, Outcome, Start, Step
 from .._solvers._slots import Group, rate
 from .._torch import sparse_rows
@@ -26,7 +27,7 @@ from ._stall import StallWatch
 from ._step import take_step
 
 
-@dataclass(frozen=True)
+@dataclass
 class State:
     """All that is carried from step to step, but for the base optimizer's moments."""
 
@@ -76,7 +77,8 @@ class DefaultStepper:
             slot.rows = sparse_rows(gradients[slot]).unique()
         given_mu, low_rate = schedule.mu1 is not None, schedule.is_low(top)
         number, margin = schedule.steps + 1, schedule.margin()
-        step = Step(number, given_mu, margin, low_rate, state.memory, problem.ranks)
+        start = Snapshot(plan.copied)
+        step = Step(number, given_mu, margin, low_rate, state.memory, problem.ranks, start)
 
         starts, sizes, sample = self._begin(plan, groups, step, gradients, restore)
         schedule = schedule.with_sample(*sample) if sample else schedule
@@ -86,7 +88,8 @@ class DefaultStepper:
 
         outcome = take_step(plan, self._base, step, starts, gradients, self._watch)
         known = state.memory | outcome.memory
-        report = partial(_info, plan, number, step.mu, replace(outcome, writes=[]), known)
+        outcome.writes = []  # They hold on to the step's tensors.
+        report = partial(_info, plan, number, step.mu, outcome, known)
         self._state = State(schedule.advanced(top), usual, problem, known, report)
 
     def _planned(self, problem: Problem, groups: list[Group]) -> Plan:
@@ -130,6 +133,7 @@ class DefaultStepper:
             raise _diagnosis(plan.problem)
         del starts
         restore()
+        step.start = Snapshot(plan.copied)
         return self._begin(plan, groups, step, gradients, None)
 
 

@@ -7,21 +7,16 @@ from typing import Any
 
 import torch
 
-from .._solvers._slots import Slot, store
-from .._torch import foreach_copy_
+from .._solvers._layout import Snapshot
+from .._solvers._slots import store
 from ._base import Operation
 
 
 class Transaction:
-    """Keeps one copy of ``slots`` as ``start``."""
+    """Puts back ``start`` if the step fails."""
 
-    def __init__(self, slots: list[Slot]) -> None:
-        whole = [slot for slot in slots if slot.rows is None]
-        copies = [torch.empty_like(slot.x) for slot in whole]
-        if whole:
-            foreach_copy_(copies, [slot.x for slot in whole])
-        self.start = dict(zip(whole, copies))
-        self.start.update((slot, slot.read()) for slot in slots if slot.rows is not None)
+    def __init__(self, start: Snapshot) -> None:
+        self.start = start
         self._last_calls: list[Operation] = []
         self._finished: list[Any] = []
 

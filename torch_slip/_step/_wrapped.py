@@ -45,6 +45,8 @@ class Wrapped(Base):
         self._optimizers, self.state = optimizers, state
         self._owners: dict[Tensor, optim.Optimizer] = {}
         self._log_gains: dict[Tensor, float] = {}
+        self._unknown: dict[Tensor, Slot] = {}
+        self._frozen: list[Tensor] = []
         self._steps = 0
         self._measured: list[Tensor] = []
         self._unread: list[Tensor] = []
@@ -63,7 +65,13 @@ class Wrapped(Base):
         owner = self._owners[param] = self._owner(group)
         if type(owner) in _ADAMS:
             slot.updates = int(owner.state.get(param, {}).get("step", 0))
+        elif type(owner) is not optim.SGD and rate(group):
+            self._unknown[param] = slot
         return slot
+
+    def slots(self, groups: list[Group]) -> dict[Tensor, Slot]:
+        self._unknown, self._frozen = {}, [p for p in self._params() if not p.requires_grad]
+        return super().slots(groups)
 
     def premises(self, group: Group) -> list[Any]:
         return []
@@ -73,15 +81,15 @@ class Wrapped(Base):
     ) -> dict[Slot, Tensor]:
         self._steps += 1
         due = self._steps <= _FIRST_STEPS or self._steps % _PERIOD == 0
-        measured = [s for s in start if s in gradients and self._is_unknown(s)] if due else []
+        measured = (
+            [s for s in self._unknown.values() if s in gradients and s in start] if due else []
+        )
         if measured:  # Now, because an optimizer may overwrite its gradients.
             pushed = norms([gradients[slot] for slot in measured], ranks.device)
-        self._step_on({s.param: self._as_grad(s, gradients[s]) for s in start if s in gradients})
-        ends = {}
-        for slot in start:
-            end = slot.read()
-            ends[slot] = end if end.dtype is slot.dtype else end.to(slot.dtype)
-            slot.updates += slot in gradients
+        self._step_on([(s.param, self._as_grad(s, g)) for s, g in gradients.items()])
+        ends = {s: s.x if s.is_native and s.rows is None else s.read().to(s.dtype) for s in start}
+        for slot in gradients:
+            slot.updates += 1
         if measured:
             moves = ((ends[slot] - start[slot]).div_(rate(slot.group)) for slot in measured)
             moved = torch.cat([norms([move], ranks.device) for move in moves])
@@ -91,9 +99,10 @@ class Wrapped(Base):
                 self.take(self._unread[0].tolist())
         return ends
 
-    def _step_on(self, grads: Mapping[Tensor, Tensor]) -> None:
-        """Step the optimizers on ``grads`` alone, and leave each ``.grad`` as it was."""
-        swapped = [(p, p.grad, new) for p in self._params() if (new := grads.get(p)) is not p.grad]
+    def _step_on(self, grads: list[tuple[Tensor, Tensor | None]]) -> None:
+        """Step the optimizers with ``grads`` in place of each ``.grad``, and put that back."""
+        grads += [(param, None) for param in self._frozen]
+        swapped = [(param, old, new) for param, new in grads if (old := param.grad) is not new]
         try:
             for param, _, new in swapped:
                 param.grad = new
@@ -108,21 +117,20 @@ class Wrapped(Base):
         param, own = slot.param, slot.param.grad
         if slot.group.get("maximize"):
             gradient = -gradient
-        elif own is not None and gradient is local(own):
+        elif gradient is own:
             return own.clone() if self._may_overwrite(slot) else own
-        if (gradient := slot.as_sparse(gradient)).is_sparse:
-            return gradient
+        if slot.rows is not None or gradient.is_sparse:
+            return slot.as_sparse(gradient)
         if gradient.dtype is not param.dtype or gradient.stride() != slot.strides:
             gradient = torch.empty_like(slot.x).copy_(gradient)
+        elif slot.is_sharded and self._may_overwrite(slot):
+            gradient = gradient.clone()
         if own.is_sparse if own is not None else type(self._owners[param]) is optim.SparseAdam:
             return gradient.to_sparse(1)
-        return distributed_like(gradient, param)
+        return distributed_like(gradient, param) if slot.is_sharded else gradient
 
     def _may_overwrite(self, slot: Slot) -> bool:
         return not slot.traits.elementwise or bool(slot.group.get("nesterov"))
-
-    def _is_unknown(self, slot: Slot) -> bool:
-        return rate(slot.group) > 0 and type(self._owners[slot.param]) not in (optim.SGD, *_ADAMS)
 
     def scaling(self, slot: Slot) -> Scaling:
         owner = self._owners[slot.param]

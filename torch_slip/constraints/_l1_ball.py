@@ -58,14 +58,17 @@ class Diamond(Projectable):
     ) -> None:
         super().__init__(label, tensors, scope)
         self.shape, self.radius = (), radius
+        self._radii: Any = radius
         self._frozen = [tensor for tensor in tensors if not scope.moves(tensor)]
         self.centers = {t: own_part(c, t).to(t.device) for t, c in centers.items()}
         self._centers = [self.centers[p] for p in self.params] if centers else []
         if not (self._frozen or self.shards.group):
-            self.key = radius, bool(centers), *(tensor.shape for tensor in tensors)
+            self.key = bool(centers), *(tensor.shape for tensor in tensors)
         self.breadth = math.sqrt(sum(tensor.numel() for tensor in tensors))
         summing = max(rounding(working_dtype(t.dtype)) for t in tensors) * self.breadth / 8
-        self.level = (self.rounding + summing) * radius
+        self._share = self.rounding + summing
+        """The rounding level as a share of the radius."""
+        self.level = self._share * radius
         # Far from the origin, the spacing of the stored numbers blurs the boundary.
         squares = [c.to(WIDE).square().expand_as(local(t)) for t, c in self.centers.items()]
         self._blur = self.rounding / 4 * math.sqrt(self._total(squares)) if centers else 0.0
@@ -78,6 +81,11 @@ class Diamond(Projectable):
     def joined(self, regions: Sequence[Any], join: Join) -> Self:
         joint = copy.copy(self)
         joint.count, joint._blur = len(regions), max(region._blur for region in regions)
+        joint._share = max(region.level / region.radius for region in regions)
+        joint.level = min(region.level for region in regions)
+        if len({region.radius for region in regions}) > 1:
+            radii = [[region.radius] for region in regions]
+            joint._radii = torch.tensor(radii, dtype=WIDE, device=self.device)
         if centers := {p: c for region in regions for p, c in region.centers.items()}:
             joint._centers = join(lambda param: centers[param].expand_as(local(param)))
         return joint
@@ -105,8 +113,8 @@ class Diamond(Projectable):
 
     def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
         offsets = self._offsets(points) + list(map(self.offset, self._frozen))
-        found = self._total(map(torch.abs, offsets)) + room * self.level
-        return (found.maximum(self._naive(offsets)) if room else found).amax() - self.radius
+        found = self._total(map(torch.abs, offsets)) + room * self._share * self._radii
+        return ((found.maximum(self._naive(offsets)) if room else found) - self._radii).amax()
 
     def scale(self) -> float:
         return self.radius
@@ -114,8 +122,8 @@ class Diamond(Projectable):
     def _budget(self, depth: Depth) -> Any:
         """What the tensors that move may spend."""
         frozen = [self.offset(t).abs() for t in self._frozen]
-        left = (self.radius - self._total(frozen)).clamp_min(0) if frozen else self.radius
-        return left - smaller(depth.at(self.level + self._blur), left / 2)
+        left = (self.radius - self._total(frozen)).clamp_min(0) if frozen else self._radii
+        return left - smaller(depth.at(self._share * self._radii + self._blur), left / 2)
 
     def _rounds(
         self, offsets: list[Tensor], w: list[Any], budget: Any, z: Tensor
@@ -160,7 +168,7 @@ class Diamond(Projectable):
         first = update.z.view((-1, 1) if self.count > 1 else ())
         rounds = self._rounds(offsets, update.w, budget, first)
         *_, (kept, total, z, slope) = islice(rounds, 2 + math.ceil(update.effort))
-        error = (total - budget - _ERROR * z * slope).amax() - self.level
+        error = (total - budget - _ERROR * z * slope - self._share * self._radii).amax()
         points = self._points(offsets, kept, budget / total)
         return update.landing(points, z=z.view(-1), error=error)
 

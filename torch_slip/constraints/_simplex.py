@@ -14,7 +14,7 @@ from .._distributed._shards import Slices, local
 from .._sets._arguments import dimension, one_tensor
 from .._sets._intervals import Intersection
 from .._sets._protocol import Block, Constraint, Depth, Linear, Scope
-from .._sets._region import Join, Landing, Region, Update
+from .._sets._region import Join, Landing, Push, Region, Update
 from .._sets._scaling import Scaling
 from .._vector import WIDE, largest, least_positive
 from ._box import Bounds
@@ -146,11 +146,10 @@ class _Simplices(Region):
     def weights(self, scalings: list[Scaling], sizes: list[int]) -> list[Any]:
         return [scalings[0].diagonal()]
 
-    def push(
-        self, gradients: list[Tensor], points: list[Tensor], forces: list[Tensor], z: Tensor
-    ) -> tuple[list[Tensor], Tensor]:
-        (g,) = gradients
-        return [g + (forces[0] if forces else self._slices.expand(z).to(g.dtype))], z
+    def push(self, push: Push) -> Tensor:
+        if not self.keeps_force:
+            push = push._replace(forces=[self._slices.expand(push.z).to(push.out[0].dtype)])
+        return super().push(push)
 
     def advance(self, update: Update) -> Landing:
         (y,), least, slices = update.points, self._sums.least(update.depth.theta), self._slices

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -11,11 +12,12 @@ from torch import Tensor
 
 from .._distributed._shards import Slices, fixed_noise
 from .._sets._arguments import dimension, one_tensor
-from .._sets._norms import at_most
+from .._sets._norms import STRONGEST
 from .._sets._projectable import Projectable
 from .._sets._protocol import Block, Constraint, Depth, Scope
-from .._sets._region import Join, Landing, Update
-from .._vector import largest
+from .._sets._region import Join, Landing, Push, Update
+from .._sets._scaling import Scaling
+from .._vector import WIDE
 from ..errors import ConstraintError
 
 _SHORT = 1024
@@ -47,7 +49,7 @@ class Spheres(Projectable):
     """The outputs ‖slice‖ − 1. The force on a slice x is z·x."""
 
     stored_as, takes_shards = "Spheres", True
-    equality, convex, keeps_force = True, False, False
+    equality, convex, keeps_force, rough_weights = True, False, False, True
 
     def __init__(self, label: str, tensor: Tensor, scope: Scope, dim: int | None) -> None:
         super().__init__(label, [tensor], scope)
@@ -64,20 +66,16 @@ class Spheres(Projectable):
         return joint
 
     def _norms(self, x: Tensor) -> Tensor:
-        slices = self._slices
-        return (slices.squares(x) if slices.length <= _SHORT else slices.sum(x * x)).sqrt_()
-
-    def _spread(self, numbers: Tensor, like: Tensor) -> Tensor:
-        return self._slices.expand(numbers).to(like.dtype)
+        return self._slices.norms(x, _SHORT)
 
     def value(self) -> Tensor:
-        return self._norms(*self.stored()) - 1
+        return self._norms(*self.stored()).to(WIDE) - 1
 
     def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
-        return largest(self._norms(*points).sub_(1).abs_()) - self._tolerance
+        return torch.linalg.vector_norm(self._norms(*points) - 1, math.inf) - self._tolerance
 
-    def mean(self, tensor: Tensor) -> Tensor:
-        return self._slices.mean(tensor)
+    def weights(self, scalings: list[Scaling], sizes: list[int]) -> list[Any]:
+        return [scalings[0].averaged(self._slices.mean)]
 
     def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
         (x,) = target
@@ -85,23 +83,23 @@ class Spheres(Projectable):
         x = torch.where(
             top > 0, x / top, fixed_noise(x, 0).to(x.dtype)
         )  # At 0, any point is nearest.
-        return [x / self._spread(self._norms(x), x)]
+        return [x / self._slices.expand(self._norms(x))]
 
-    def push(
-        self, gradients: list[Tensor], points: list[Tensor], forces: list[Tensor], z: Tensor
-    ) -> tuple[list[Tensor], Tensor]:
-        (g,), (x,) = gradients, points
-        z = at_most(z, self._slices.squares(g).sqrt_())
-        return [g.addcmul(x, self._spread(z, x))], z
+    def push(self, push: Push) -> Tensor:
+        (g,), (x,), (out,) = push.gradients, push.points, push.out
+        most = self._slices.norms(g).mul_(STRONGEST)
+        z = push.z.clamp(-most, most)
+        torch.addcmul(g, x, self._slices.expand(z), out=out)
+        return z
 
     def advance(self, update: Update) -> Landing:
         if update.careful:
             return Landing(self.nearest(update.points, update.w, update.depth))
         (y,), (w,) = update.points, update.w
         norms = self._norms(y)
-        z = (norms - 1) / (self._slices.unexpand(w) if torch.is_tensor(w) else w)
-        y.mul_(self._spread(norms.reciprocal_().nan_to_num_(1.0, 1.0), y))
-        return Landing([y], z=z if update.fed is None else z + update.fed)
+        z = (norms - 1).div_(w)
+        y.div_(self._slices.expand(norms.clamp_min_(1e-30)))
+        return Landing([y], z=z if update.fed is None else z.add_(update.fed))
 
     def rows_of(self, forces: list[Tensor]) -> Tensor:
         return self._slices.sum(forces[0] * self.stored()[0])

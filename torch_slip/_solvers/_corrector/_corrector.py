@@ -16,11 +16,12 @@ from torch import Tensor
 
 from ..._functions._function import Function
 from ..._vector import WIDE, ceiling, dot
+from .._layout import Layout
 from .._margin import CUT
 from .._multipliers import STRONGEST, followed
 from .._protocol import Gradients, Memory, Move, Outcome, Solver, Start, Step
 from .._rounding import NOISE, trouble
-from .._slots import Layout, Slot, store
+from .._slots import Slot, store
 from ._bands import Bands
 from ._multipliers import change_of
 from ._outputs import Outputs

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..._functions._function import Evaluation, Function, Gradient
-from .._slots import Layout, Slot
+from .._layout import Layout
+from .._slots import Slot
 
 _BATCH = 1 << 22
 """The most elements that a batched backward pass may handle."""
