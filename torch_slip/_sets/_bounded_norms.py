@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._vector import plus
+from .._vector import WIDE, plus
 from ._intervals import Intersection
 from ._protocol import Block
 from ._region import Landing, Push, Region, Update
@@ -38,7 +38,7 @@ class BoundedNorms(Region):
 
     def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
         boxed = [box.excess([x]) for box, x in zip(self._boxes, points) if box]
-        return torch.stack([self._norms.excess(points, room), *boxed]).amax()
+        return torch.stack([self._norms.excess(points, room).to(WIDE), *boxed]).amax()
 
     def weights(self, scalings: list[Scaling], sizes: list[int]) -> list[Any]:
         return [scaling.diagonal() for scaling in scalings]

@@ -135,7 +135,7 @@ class Norms(Block, Region):
 
     def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
         excess = self.squares(self.offsets(points)).sub_(self._room() - room * self.level)
-        return excess if self.count == 1 else largest(excess)
+        return excess.view(()) if self.count == 1 else largest(excess)
 
     def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
         offsets = self.offsets(target)

@@ -17,24 +17,25 @@ _SOFTENING = 0.1
 
 
 class Scaling(NamedTuple):
-    """W = rate/√(second + floor) on one tensor; without a ``second`` moment, just the rate."""
+    """W = rate/(√second + eps) on one tensor; without a ``second`` moment, just the rate."""
 
     rate: Any
     second: Tensor | None = None
-    floor: Any = 0.0
+    eps: float = 0.0
 
     def diagonal(self) -> Any:
         """W as a number, or as a tensor that is not to be written to."""
-        if self.second is None:
-            return self.rate
-        return (self.second + self.floor).rsqrt_().mul_(self.rate)
+        return self.rate if self.second is None else self.over(self.second.sqrt())
 
     def averaged(self, mean: Callable[[Tensor], Tensor]) -> Any:
         """W as one number for each group of elements over which ``mean`` averages."""
-        rate = mean(self.rate) if isinstance(self.rate, Tensor) else self.rate
-        return Scaling(
-            rate, None if self.second is None else mean(self.second), self.floor
-        ).diagonal()
+        if self.second is not None:
+            return self.over(mean(self.second.sqrt()))
+        return mean(self.rate) if isinstance(self.rate, Tensor) else self.rate
+
+    def over(self, root: Tensor, lift: Any = 0.0) -> Tensor:
+        """W, in the place of the ``root`` of the second moment, which is raised by ``lift``."""
+        return root.add_(lift + self.eps).reciprocal_().mul_(self.rate)
 
     def times(self, gamma: float) -> Scaling:
         """The scaling γW."""
@@ -53,8 +54,8 @@ def pooled(
         if own.second is None
     )
     if known:
-        seconds = total([own.second for own, _ in known if own.second is not None])
-        root = (seconds / sum(size for _, size in known) + known[0][0].floor).sqrt()
+        roots = total([own.second.sqrt() for own, _ in known if own.second is not None])
+        root = roots / sum(size for _, size in known) + known[0][0].eps
         weight = weight + sum(own.rate * size for own, size in known) / root
     return weight / max(sum(sizes), 1)
 
@@ -65,6 +66,9 @@ def softened(scalings: Sequence[Scaling], size: int, shards: Shards) -> list[Any
     Adam's own W is lr/eps where the loss has had no gradient. A change of the multipliers would
     throw those elements far away.
     """
-    sums = [own.second.sum() for own in scalings if own.second is not None]
-    lift = shards.sum(sum(sums[1:], sums[0])) * (_SOFTENING**2 / max(size, 1)) if sums else 0.0
-    return [own._replace(floor=lift + own.floor).diagonal() for own in scalings]
+    roots = [None if own.second is None else own.second.sqrt() for own in scalings]
+    sums = [root.sum() for root in roots if root is not None]
+    lift = shards.sum(sum(sums[1:], sums[0])) * (_SOFTENING / max(size, 1)) if sums else 0.0
+    return [
+        own.rate if root is None else own.over(root, lift) for own, root in zip(scalings, roots)
+    ]

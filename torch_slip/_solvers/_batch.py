@@ -100,7 +100,7 @@ class Batch:
         return memory
 
     def _each(self, z: Any) -> list[Tensor]:
-        z = torch.as_tensor(z, dtype=WIDE, device=self.slots[0].x.device).view(-1)
+        z = self.slots[0].x.new_full((1,), z, dtype=WIDE) if self.region.on_host else z.to(WIDE)
         return list(z.split([region.count for region in self.regions]))
 
     @property

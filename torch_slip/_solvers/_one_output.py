@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._functions._function import Function
-from .._vector import WIDE, ceiling, dot, storable
+from .._vector import ceiling, dot, storable
 from ._barrier import Products, barrier_step
 from ._layout import Layout
 from ._margin import SOLVES, TRIALS, forgetting, kept, shortening
@@ -182,10 +182,11 @@ def _products(
     terms = []
     for d, j, square, own in zip(steps, jacobian, squares, w):
         if isinstance(own, Tensor):
-            terms.append([dot([d / own], [d]), dot([j], [d]), dot([j * own], [j])])
+            terms += dot([d / own], [d]), dot([j], [d]), dot([j * own], [j])
         else:
-            terms.append([dot([d], [d]) / own, dot([j], [d]), square * own])
-    return torch.stack(sum(terms, [])).view(-1, 3).sum(0, dtype=WIDE)
+            terms += dot([d], [d]) / own, dot([j], [d]), square * own
+    table = torch.stack(terms)
+    return table if len(steps) == 1 else table.view(-1, 3).sum(0)
 
 
 def _add_weighted(point: Tensor, jacobian: Tensor, w: Any, factor: float) -> None:

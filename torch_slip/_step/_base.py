@@ -91,9 +91,8 @@ def sgd_scaling(slot: Slot) -> Scaling:
 def adam_scaling(slot: Slot, second: Tensor) -> Scaling:
     """lr/(√v̂ + ε), from the ``second`` moment."""
     group = slot.group
-    bias = 1 - float(group["betas"][1]) ** max(slot.updates, 1)
-    floor = max(float(group["eps"]) ** 2 * bias, 1e-30)
-    return Scaling(rate(group) * math.sqrt(bias), second, floor)
+    bias = math.sqrt(1 - float(group["betas"][1]) ** max(slot.updates, 1))
+    return Scaling(rate(group) * bias, second, max(float(group["eps"]) * bias, 1e-20))
 
 
 def first_move(slot: Slot, gradient: Tensor) -> Tensor:
