@@ -134,7 +134,7 @@ def _values(constraint: Expected, batches: Iterable[Any], label: str) -> Tensor:
     found: list[Tensor] = []
     for batch in Passes(batches).start(0):
         # Gradients are on because the function may take some itself, of its inputs say.
-        with eagerly(), refusing_stateful_modules(label, allow_dropout=True), torch.enable_grad():
+        with eagerly(), refusing_stateful_modules(label, statistical=True), torch.enable_grad():
             output = constraint.fn(batch)
         if not (isinstance(output, Tensor) and output.is_floating_point() and output.numel()):
             raise ConstraintError(

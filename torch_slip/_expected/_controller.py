@@ -19,6 +19,7 @@ from .._rollback import rollback
 from .._solvers._protocol import Gradients, Move, Outcome, Solver, Start, Step
 from .._solvers._slots import Layout, Slot, store
 from .._torch import foreach_norm, is_distributed, local
+from .._vector import WIDE
 from .._warn import warn
 from ..constraints._expected import Average, Gradient
 from ..errors import ConstraintError, StallWarning
@@ -40,7 +41,6 @@ class Controller(Solver):
         self._averages, self._layout = averages, Layout(slots)
         # Where the loss has next to no gradient, one of this norm sets the scale of the force.
         self._faintest = 1e-6 if self.adaptive else 1e-2
-        self._net: list[Tensor] = []
         for slot in slots:  # Format 2 kept a gradient for each output.
             for name in [name for name in slot.state if name.startswith("expected_gradient")]:
                 del slot.state[name]
@@ -75,14 +75,13 @@ class Controller(Solver):
         self, step: Step, trackers: list[Tracker], forces: list[list[Tensor]], gradients: Gradients
     ) -> None:
         total = loss = self._layout.join(gradients.dense)
-        gradient_norm, *norms = _norms(step, loss, *forces)
+        gradient_norm, *norms = self._norms(step, [loss, *forces])
         for tracker, force, norm in zip(trackers, forces, norms):
             if not math.isfinite(norm):
                 raise tracker.average.not_finite("gradient")
             if share := tracker.limit(norm, max(gradient_norm, self._faintest)):
                 total = [torch.add(g, part, alpha=share) for g, part in zip(total, force)]
         forces.clear()
-        self._net = foreach_norm(total)
         for slot, pushed in self._layout.split(total).items() if total is not loss else ():
             gradients[slot] = pushed.to_sparse(1) if slot.has_sparse_step() else pushed
 
@@ -99,7 +98,8 @@ class Controller(Solver):
             self._shorten(move, max(share, 0.3))
 
         others = [[local(tensor).detach() for tensor in a.others] for a in self._averages]
-        net, end, *fingerprints = _norms(step, self._net, [s.x for s in self.slots], *others)
+        norms = (foreach_norm(x) if x else [] for x in ([s.x for s in self.slots], *others))
+        end, *fingerprints = map(sum, step.ranks.read_all(*norms))
         if not math.isfinite(end) and any(
             step.ranks.read_all([~s.x.isfinite().all() for s in self.slots])[0]
         ):
@@ -113,7 +113,7 @@ class Controller(Solver):
             is_disturbed = known.get("others", fingerprint) != fingerprint
             if is_disturbed and not known.get("told_of_others"):
                 warn(average.moved_by_others(), StallWarning)
-            memory[average] = tracker.conclude(max(net, self._faintest), gamma, is_disturbed) | {
+            memory[average] = tracker.conclude(gamma, is_disturbed) | {
                 "others": fingerprint,
                 "told_of_others": known.get("told_of_others") or is_disturbed,
             }
@@ -121,6 +121,15 @@ class Controller(Solver):
         for tracker in trackers:
             memory[tracker.average] |= vars(tracker.watch)
         return Outcome(gamma=gamma, memory=memory, writes=[partial(self._commit, move)])
+
+    def _norms(self, step: Step, vectors: list[list[Tensor]]) -> list[float]:
+        """The norm of each vector in the layout, over all ranks, in one read."""
+        norms = torch.stack([x.to(step.ranks.device) for v in vectors for x in foreach_norm(v)])
+        squares = norms.view(len(vectors), -1).cpu().to(WIDE).square()
+        if step.ranks.sharded:  # A part that is not sharded is the same on every rank.
+            is_own = [is_distributed(slots[0].param) or not step.ranks.rank for slots in self._layout.groups]
+            squares = step.ranks.sum(squares[:, is_own].sum(1, True).to(step.ranks.device))
+        return squares.sum(1).sqrt().tolist()
 
     def _shorten(self, move: Move, share: float) -> None:
         """Store the point that ``share`` of the way from the start to the end, as the new end."""
@@ -133,12 +142,6 @@ class Controller(Solver):
             slot.state[PREVIOUS] = distributed_like(move.start[slot].to(slot.dtype), slot.param)
         for average in self._averages:
             average.advance()
-
-
-def _norms(step: Step, *vectors: list[Tensor]) -> list[float]:
-    """The norm of each list of tensors, in one read. Of shards, the longest counts."""
-    parts = [foreach_norm(vector) if vector else [] for vector in vectors]
-    return [math.hypot(*norms) for norms in step.ranks.read_all(*parts)]
 
 
 def _warn(trackers: list[Tracker]) -> None:

@@ -26,13 +26,14 @@ _HORIZON = 30
 _INTEGRAL, _GROWTH = 0.025, 0.3
 """One margin of distance adds ``_INTEGRAL * (unit + _GROWTH * |z|)`` to z in a step."""
 
-_FARTHEST, _DEEPEST = 1.5, -2.0
+_FARTHEST, _DEEPEST = 1.5, -5.0
 """The most margins that a distance counts for, beyond the target and short of it."""
 
-_AFFORDABLE = 1.3
+_AFFORDABLE = 1.0
 """An output whose force is longer than this many gradients gives up a share of its margin."""
 
 _FI, _P, _NA = 5.0, 1.0, 0.5
+_TE, _TF, _PE, _IE, _RE = 2, 0.0, 1, 3, 1
 _WIDEST = 0.45
 """The largest share of the gap between two bounds that a margin may take."""
 
@@ -76,15 +77,16 @@ def control(
     lower, upper = bounds
     # A margin that no force can reach would wind z up, and a long force stays in Adam's moments.
     theta = margin.minimum(_WIDEST * (upper - lower))
-    theta = theta * (_AFFORDABLE / strength).square().clamp_max(1)
+    excess = (strength / _AFFORDABLE).clamp_min(1)
+    theta = theta * (excess**-_TE).clamp_min(_TF)
     active = (z != 0) | (known.mean > upper - theta) | (known.mean < lower + theta)
     unit = unit / active.sum().clamp_min(1) ** _NA  # They share the length of one step.
 
-    def answer(gain: Tensor, value: Tensor, farthest: float) -> Tensor:
+    def answer(gain: Tensor, value: Tensor, farthest: Tensor) -> Tensor:
         distances = torch.stack([value - upper, lower - value]) + theta
-        above, below = gain * (distances / (margin + TINY)).clamp(_DEEPEST, farthest)
+        above, below = gain * (distances / (margin + TINY)).clamp_min(_DEEPEST).minimum(farthest)
         return ((z + above).clamp_min(0) + (z - below).clamp_max(0)) * (known.count > 0)
 
-    now = answer(_P * unit, known.mean + _LEAD * known.trend, _FARTHEST)
-    gain = pace * _INTEGRAL * (unit + _GROWTH * z.abs())
-    return Control(now, answer(gain, known.mean + _HORIZON * known.velocity, _FI), theta)
+    now = answer(_P * unit, known.mean + _LEAD * known.trend, _FARTHEST / excess**_PE)
+    gain = pace * _INTEGRAL * (unit + _GROWTH * z.abs() * excess**_RE)
+    return Control(now, answer(gain, known.mean + _HORIZON * 0.1 * (known.mean - known.smooth), _FI / excess**_IE), theta)

@@ -30,7 +30,6 @@ _LOW_RATE = 0.1
 """Below this share of the highest rate, an output hardly answers, and z changes more slowly."""
 
 _FIRST_STEPS = 10
-_NF = 1
 
 
 @dataclass
@@ -40,7 +39,6 @@ class Scales:
     Attributes:
         gradient_square: Of the norm of the loss's gradient.
         force_square: Of the norm of this constraint's force.
-        net_square: Of the norm of their sum, in which they cancel at a solution.
         jacobian_square: Of the norm of an output's gradient, on average over the outputs.
         jacobians: How many times that has been measured.
         rate: The last step's learning rate, times its γ.
@@ -49,7 +47,6 @@ class Scales:
     steps: int = 0
     gradient_square: float = 0.0
     force_square: float = 0.0
-    net_square: float = 0.0
     jacobian_square: float = 0.0
     jacobians: int = 0
     rate: float = 0.0
@@ -119,9 +116,9 @@ class Tracker:
         average, scales = self.average, self.scales
         relative = sensitivities(self.filter, self.margin)
         slope = (scales.jacobian_square * relative).sqrt()
-        usual = math.sqrt(min(scales.gradient_square, max(scales.net_square, _NF**2 * scales.gradient_square)))
+        usual = math.sqrt(scales.gradient_square)
         unit = usual / slope if scales.jacobians else torch.zeros_like(slope)
-        strength = self._z.abs() * slope / math.sqrt(scales.gradient_square + TINY)
+        strength = self._z.abs() * slope / (usual + TINY)
         pace = min(self._rate / (_LOW_RATE * scales.peak_rate + TINY), 1.0)
         bounds = average.lower, average.upper
         z, self._z, _ = control(self._z, self.filter, bounds, self.margin, unit, strength, pace)
@@ -160,14 +157,13 @@ class Tracker:
         slack = torch.where(change > 0, self.average.upper - mean, mean - self.average.lower)
         return min(float((0.5 * slack / change.abs()).min()), 1.0)
 
-    def conclude(self, net_norm: float, gamma: float, is_disturbed: bool) -> dict[str, Any]:
+    def conclude(self, gamma: float, is_disturbed: bool) -> dict[str, Any]:
         """The memory for the next step. ``is_disturbed`` if others move what the function reads."""
         known, scales = self.filter, self.scales
         estimate, error = known.mean + known.velocity, (known.variance + known.change_noise).sqrt()
         slack, is_known = self._slack(estimate), (known.count >= 10) | (known.repeats >= 30)
         inside = (slack > 0.5 * self.average.sigmas * error) & is_known & (known.count > 0)
         self.watch.look_at_estimate(slack, error, inside, self._rate > scales.peak_rate)
-        scales.net_square = scales.blend(scales.net_square, net_norm**2)
         scales.gamma, scales.rate = gamma, gamma * self._rate
         scales.peak_rate = max(scales.peak_rate, self._rate)
         report = {"estimate": estimate, "error": error, "margin": self.margin}

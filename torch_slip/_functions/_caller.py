@@ -16,6 +16,7 @@ from .._vector import WIDE, rounding
 from ..errors import ConstraintError
 from ._effects import Buffers, refuse_reentrant_checkpoint, without_gradient_hooks
 from ._eval_mode import is_switched_off, switched_off
+from ._fully_sharded import FullySharded
 from ._probe import refusing_stateful_modules, watching_modules, without_cudnn
 
 _LEVELS = 16
@@ -30,6 +31,7 @@ class Caller:
         self.shape: torch.Size | None = None
         self.level: Tensor | None = None
         """The rounding level of each element of the flat output, once it has been measured."""
+        self.fully_sharded = FullySharded()
         self._switched_off: list[nn.Module] = []
         self._avoids_cudnn, self._buffers = False, Buffers(label)
 
@@ -74,16 +76,18 @@ class Caller:
         self.shape = first.shape
         return first, second
 
-    def watched(self, allow_dropout: bool = False) -> Tensor:
+    def watched(self, statistical: bool = False) -> Tensor:
         """One such output. The modes of the modules that ran are noted for the backward pass."""
         resting: dict[nn.Module, bool] = {}
 
         def note(module: nn.Module) -> None:
+            if statistical:
+                self.fully_sharded.note(module)
             if is_switched_off(module):
                 resting[module] = module.training
 
         def call() -> Tensor:
-            guard = refusing_stateful_modules(self.label, allow_dropout)
+            guard = refusing_stateful_modules(self.label, statistical)
             with guard as self._buffers, watching_modules(note):
                 output = self._checked_call()
             refuse_reentrant_checkpoint(output, self.label)
@@ -135,6 +139,6 @@ class Caller:
             raise ConstraintError(
                 f"{self.label} returned an empty tensor. Return at least one row."
             )
-        if self._scope.ranks.sharded:
+        if self._scope.ranks.sharded and not self.fully_sharded:
             refuse_gathered_copies(output, self._scope.params, self.label)
         return output

@@ -16,6 +16,7 @@ from torch.overrides import TorchFunctionMode
 from .._distributed._shards import graph_of
 from .._torch import DropoutLayer
 from ..errors import ConstraintError
+from ._fully_sharded import is_fully_sharded
 from ._effects import Buffers
 
 _HOOK_NOTICE = re.compile(r"Using `torch\.compile\(module\)` when there are global hooks")
@@ -90,12 +91,15 @@ def watching_modules(notify: Callable[[nn.Module], None]) -> Iterator[None]:
 
 
 @contextmanager
-def refusing_stateful_modules(label: str, allow_dropout: bool = False) -> Iterator[Buffers]:
-    """Raise if constraint ``label`` runs a module that is random, sharded or learning."""
+def refusing_stateful_modules(label: str, statistical: bool = False) -> Iterator[Buffers]:
+    """Raise if constraint ``label`` runs a module that is random, sharded or learning.
+
+    A ``statistical`` constraint may run the first two.
+    """
     buffers = Buffers(label)
 
     def check(module: nn.Module) -> None:
-        if reason := _objection(module, allow_dropout):
+        if reason := _objection(module, statistical):
             raise ConstraintError(f"{label} runs {type(module).__name__} {reason}")
         buffers.save(module)
 
@@ -106,15 +110,15 @@ def refusing_stateful_modules(label: str, allow_dropout: bool = False) -> Iterat
         buffers.require_unchanged()
 
 
-def _objection(module: nn.Module, allow_dropout: bool) -> str | None:
-    if any(base.__name__ == "FSDPModule" for base in type(module).__mro__):
+def _objection(module: nn.Module, statistical: bool) -> str | None:
+    if is_fully_sharded(module) and not statistical:
         return (
             "under FSDP, whose forward pass gives the sharded parameters no gradient. Under "
-            "fully_shard, write constraints on the weights alone, or use DDP."
+            "fully_shard, write constraints on the weights alone, use Expected, or use DDP."
         )
     if isinstance(module, nn.parallel.DistributedDataParallel):
         return "itself, which does not support autograd.grad. Call model.module in the constraint."
-    if isinstance(module, DropoutLayer) and module.training and module.p > 0 and not allow_dropout:
+    if isinstance(module, DropoutLayer) and module.training and module.p > 0 and not statistical:
         return (
             "in training mode, so dropout makes it random and no step can be checked. Switch it "
             "off as model.eval() does: inside the constraint, run the model under `with "

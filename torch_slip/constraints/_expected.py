@@ -210,7 +210,7 @@ class Average(Block):
         with Draws(self.devices).replayed(), eagerly(), torch.enable_grad():
             self.fetch()
             with Draws(self.devices).replayed():
-                first = self._caller.watched(allow_dropout=True).detach().clone()
+                first = self._caller.watched(statistical=True).detach().clone()
             self._caller.shape, second = first.shape, self._caller.own()
         gap = (first - second).detach().abs().nan_to_num(0.0)
         apart = (gap > 64 * rounding(first.dtype) * first.abs().nan_to_num(0.0).max()).any()
@@ -232,6 +232,8 @@ class Average(Block):
 
     def _find_parameters(self, means: Tensor, scope: Scope) -> None:
         nodes = [getattr(node, "variable", None) for node in graph_of(means)]
+        if sharded := self._caller.fully_sharded:
+            nodes = [param for param in sharded.parameters() if param.requires_grad]
         leaves, own = {*nodes, means}, set(scope.params)
         found = self._ranks.worst([float(param in leaves) for param in scope.params])
         frozen = any(not param.requires_grad for param in scope.params)
@@ -249,12 +251,16 @@ class Average(Block):
 
     def evaluate(self) -> Tensor:
         """This rank's means on the current batch, with their graph."""
+        self._caller.fully_sharded.reshard()
         with torch.enable_grad():
             return self._caller.own()
 
     def observe(self) -> Tensor:
         """The same without the graph, flat. Gradients are on, since the function may take some."""
-        return flat(self.evaluate())
+        try:
+            return flat(self.evaluate())
+        finally:
+            self._caller.fully_sharded.reshard()
 
     def pooled(self, means: Tensor, before: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The means and their change since ``before``, on average over the ranks that have them.
@@ -275,13 +281,18 @@ class Average(Block):
             return self._ranks.together(lambda: self._pull(means, weights, keep_graph), self.label)
 
     def _pull(self, means: Tensor, weights: Tensor, keep_graph: bool) -> Gradient:
-        if not means.requires_grad or means.isnan().all():
+        sharded = self._caller.fully_sharded  # Its backward pass needs every rank.
+        if not means.requires_grad or (means.isnan().all() and not sharded):
             return {}
         nodes = graph_of(means) if means.isnan().any() else ()
         hooks = [node.register_hook(_without_nan) for node in nodes]
         seed = weights.to(means.dtype).to(means.device).view(means.shape)
         try:
-            found = torch.autograd.grad(means, self.params, seed, keep_graph, allow_unused=True)
+            found = (
+                sharded.gradients(means, seed, self.params)
+                if sharded
+                else torch.autograd.grad(means, self.params, seed, keep_graph, allow_unused=True)
+            )
         except RuntimeError as error:
             error.add_note(
                 f"Raised by the backward pass of {self.label}. Its function must run the model "
