@@ -16,8 +16,9 @@ from torch import Tensor
 from .._distributed._shards import distributed_like
 from .._functions._draws import Draws
 from .._rollback import rollback
+from .._solvers._layout import Layout
 from .._solvers._protocol import Gradients, Move, Outcome, Solver, Start, Step
-from .._solvers._slots import Layout, Slot, store
+from .._solvers._slots import Slot, store
 from .._torch import foreach_norm, is_distributed, local
 from .._vector import WIDE
 from .._warn import warn
