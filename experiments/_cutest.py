@@ -22,7 +22,7 @@ from _settings import CONFIGS, InputError, unknown_name
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from torch_slip.constraints import Between, Box, LinearEquality, LinearInequality
+from torch_slip.constraints import Between, Box, Equal, LinearEquality, LinearInequality
 
 Array = NDArray[np.float64]
 Evaluation = Callable[[Array], Array]
@@ -69,9 +69,9 @@ def references(
 
 
 class Model:
-    """min f(x) with lb <= x <= ub, Ax = b, Gx <= h and lower <= c(x) <= upper, in NumPy.
+    """min f(x) with lb <= x <= ub, Ax = b, Gx <= h, lower <= c(x) <= upper and e(x) = target.
 
-    ``f``, ``gradient``, ``c`` and ``jacobian`` remember their last few points, as S2MPJ is slow.
+    The NumPy functions and their derivatives remember their last few points, as S2MPJ is slow.
     """
 
     def __init__(self, name: str) -> None:
@@ -83,10 +83,11 @@ class Model:
 
         lower, upper = _limits(getattr(raw, "clower", ()), getattr(raw, "cupper", ()))
         linear = _linear_rows(raw, lower.size)
-        if (~linear & (lower == upper)).any():
-            raise InputError(f"{name} has nonlinear equalities, which SLIP does not handle.")
-        curved = np.flatnonzero(~linear & (np.isfinite(lower) | np.isfinite(upper)))
-        self.lower, self.upper = lower[curved], upper[curved]
+        curved = np.flatnonzero(
+            ~linear & (lower < upper) & (np.isfinite(lower) | np.isfinite(upper))
+        )
+        level = np.flatnonzero(~linear & (lower == upper))
+        self.lower, self.upper, self.target = lower[curved], upper[curved], upper[level]
 
         matrix, shift = np.zeros((0, self.x0.size)), np.zeros(0)
         if linear.any():  # Read at x = 0, so that the constants are exact.
@@ -104,6 +105,8 @@ class Model:
         self.gradient = _cached(lambda x: raw.fgx(x)[1], (n,))
         self.c = _cached(lambda x: raw.cIx(x, curved) if m else (), (m,))
         self.jacobian = _cached(lambda x: raw.cIJx(x, curved)[1].toarray(), (m, n))
+        self.e = _cached(lambda x: raw.cIx(x, level) if level.size else (), (level.size,))
+        self.e_jacobian = _cached(lambda x: raw.cIJx(x, level)[1].toarray(), (level.size, n))
 
     def worst_inequality(self, x: Array) -> float:
         """The largest inequality at ``x``: below 0 strictly inside. Fixed variables have none."""
@@ -117,6 +120,9 @@ class Model:
         fixed = self.lb == self.ub
         misses = np.r_[self.A @ x - self.b, (x - self.lb)[fixed]]
         sizes = np.r_[np.abs(self.A) @ np.abs(x), np.abs(x[fixed])]
+        if self.target.size:
+            misses = np.r_[misses, self.e(x) - self.target]
+            sizes = np.r_[sizes, np.abs(self.target)]
         return float((np.abs(misses) / np.maximum(sizes, 1)).max(initial=0))
 
     def strictly_feasible(self, x: Array) -> bool:
@@ -150,6 +156,9 @@ def load(name: str) -> Case:
         constraints.append(
             Between(lambda: _External.apply(x, model.c, model.jacobian), lower, upper)
         )
+    if model.target.size:
+        target = torch.tensor(model.target)
+        constraints.append(Equal(lambda: _External.apply(x, model.e, model.e_jacobian), target))
     return Case(model, x, lambda: _External.apply(x, model.f, model.gradient), constraints)
 
 

@@ -114,6 +114,9 @@ def run_peer(case: Case, solver: Solver, steps: int) -> str:
         constraints.append(
             optimize.NonlinearConstraint(model.c, model.lower, model.upper, jac=model.jacobian)
         )
+    if model.target.size:
+        target, jacobian = model.target, model.e_jacobian
+        constraints.append(optimize.NonlinearConstraint(model.e, target, target, jac=jacobian))
 
     def keep(x: Array, *_: Any) -> None:
         stored[:] = x

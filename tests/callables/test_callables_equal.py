@@ -6,7 +6,7 @@ import torch
 from tests.callables.training import network, slsqp, train
 from tests.pairing import paired
 from tests.step.sets import OPTIMIZERS
-from torch_slip import SLIP, SLIPAdam, estimate_constants, find_feasible, minimize
+from torch_slip import SLIP, SLIPAdam, estimate_constants, find_feasible
 from torch_slip.constraints import Between, Box, Equal
 from torch_slip.errors import ConstraintError, InfeasibleError
 from torch_slip.rules import DeterministicRecipe
@@ -95,7 +95,7 @@ def test_bad_arguments(options, words):
 def test_what_takes_only_linear_equalities_refuses_by_name(start):
     x = torch.tensor(start, dtype=torch.float64, requires_grad=True)
     x.grad, constraints = torch.ones_like(x), [Equal(lambda: x @ x, 1)]
-    calls = [lambda: minimize(x.sum, [x], constraints)]
+    calls = []
     if x @ x > 2:
         calls.append(lambda: find_feasible([x], constraints, method="phase1"))
     else:

@@ -49,8 +49,15 @@ def test_derivatives_reach_autograd(s2mpj):
 
 
 def test_an_equality_on_the_sine_of_a_sum_is_not_taken_for_linear(s2mpj):
-    with pytest.raises(InputError, match="nonlinear equalities"):
-        _cutest.load("ALSOTAME")
+    model = _cutest.load("ALSOTAME").model
+    assert (model.target.size, model.b.size) == (1, 0)
+
+
+def test_a_nonlinear_equality_reaches_both_solvers(s2mpj, tmp_path):
+    """Hock and Schittkowski's 71, whose optimum is 17.0140173."""
+    flags = "--listing cutest_equality_problems.csv --problems HS71 --solvers minimize SLSQP"
+    for runs in outcomes(tmp_path, flags).values():
+        assert runs["HS71"]["solved"] and runs["HS71"]["fun"] == pytest.approx(17.0140173)
 
 
 def test_the_comparison(s2mpj, tmp_path, capsys):

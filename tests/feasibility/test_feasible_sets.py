@@ -10,6 +10,7 @@ from torch_slip import find_feasible
 from torch_slip.constraints import (
     Between,
     Box,
+    Equal,
     L2Ball,
     LinearEquality,
     LinearInequality,
@@ -279,3 +280,9 @@ def test_only_what_has_to_move_moves():
     assert w[0].norm() < 1 and v[1] < 1 and 0.79 < u < 0.8
     assert w[1].equal(torch.tensor([0.1, 0.2])) and v[0] == 0.5
     assert other.equal(torch.ones(2)) and frozen.equal(torch.tensor([0.6]))
+
+
+def test_an_equality_whose_terms_grow_on_the_way():
+    x = torch.full((3,), 1e-3, dtype=torch.float64, requires_grad=True)
+    find_feasible([x], [Equal(lambda: x[0] * x[1] - 0.3 * x[2] ** 2), lambda: 700 - x[2]])
+    assert x[2] > 700 and abs(x[0] * x[1] / x[2] ** 2 - 0.3) < 1e-14

@@ -85,3 +85,17 @@ def test_network_from_outside_its_ball():
     g = torch.cat([p.grad.flatten() for p in model.parameters()])
     assert result.success and 0.999 < w.double().norm() < 1
     assert (g + 2 * result.multipliers[0].float() * w).norm() < 1e-2 * g.norm()
+
+
+@pytest.mark.parametrize("twice_differentiable", [True, False])
+def test_far_more_outputs_than_elements(twice_differentiable):
+    """Points on a line that want to meet end evenly spaced."""
+    x = (2 * torch.arange(25.0).double()).requires_grad_()
+    i, j = torch.triu_indices(25, 25, 1)
+
+    def crowding():
+        return 1 - (x[j] - x[i] if twice_differentiable else torch.pdist(x[:, None]))
+
+    result = minimize(lambda: x.square().sum(), x, crowding)
+    assert result.success and x.diff().min() > 1
+    assert_close(x.detach(), torch.arange(25.0).double() - 12, atol=1e-5, rtol=0)

@@ -14,7 +14,7 @@ from ._group import Box, Group, Regroup
 
 _SPREAD = 4.0
 _NEWTON_STEPS = 3
-_SOFTNESS = 1e-8
+_SOFTNESS = 1e-12
 """Rows give way by this much, so that Newton's step exists even where they contradict."""
 
 
@@ -84,7 +84,7 @@ class LocalModel:
 
     def cleared(self, value: Tensor) -> Tensor:
         """Which rows at ``value`` are inside by part of their depth, and beyond rounding."""
-        inside = value < -self.floor.maximum(self.depth / 10)
+        inside = (value < -self.floor.maximum(self.depth / 10)) & value.isfinite()
         return torch.where(self.equality, value.abs() <= self.floor / 2, inside)
 
     def newton(self, products: int, anchor: Vector | None = None) -> tuple[Vector, Tensor]:

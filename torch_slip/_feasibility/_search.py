@@ -29,6 +29,7 @@ _MOST_IDLE = 1.5
 """A descent is given up when the shares of the violation that L-BFGS has left add up to this."""
 _ROUND_EVALUATIONS = 4
 _RETURN_EVALUATIONS = 100
+_RESOLUTION = 1e-4
 _WASTE = 0.03
 """The share of the distance moved that is not worth another step."""
 
@@ -75,7 +76,7 @@ class _Search:
             return False
         if self._overshot:
             self._return()
-            self._bisect(start + (group.point() - start) * (1 - 2 * MARGIN))
+            self._bisect(start + (group.point() - start) * (1 - 2 * _RESOLUTION))
             self._bisect(start * (1 - group.norm(group.point() - start) / (group.norm(start) or 1)))
         return True
 
@@ -135,17 +136,23 @@ class _Search:
         return not group.read(~model.cleared(value).all()) and group.holds(group.built_in)
 
     def _newton(self, model: LocalModel, before: float, effort: int) -> Tensor | None:
-        """Take Newton's step and return the rows' values, if it halves their distance."""
+        """Take as much of Newton's step as gains half of what it should, and return the values."""
         group = self._group
         goal, planned = model.newton(effort)
-        if not model.violation(planned) < 0.01 * before:
+        promise = 1 - math.sqrt(model.violation(planned) / (before or math.inf))
+        if not promise > (0.1 if model.is_small else 0.9):
             return None
         length, trusted = group.norm(goal - model.x), group.blocks == group.built_in
-        share = 1.0 if trusted or length <= model.reach else model.reach / length
-        group.write(goal if share == 1 else model.x + (goal - model.x) * share)
-        group.project(self._margin)
-        value = group.values()
-        if not model.violation(value) < (1 - share / 2) ** 2 * before:
+        longest = 1.0 if trusted or length <= model.reach else model.reach / length
+        if longest < 1 and effort == _FIRST_EFFORT:
+            return None  # So long a step may only reflect gradients that are nearly dependent here.
+        for share in (longest, longest / 4) if model.is_small else (longest,):
+            group.write(goal if share == 1 else model.x + (goal - model.x) * share)
+            group.project(self._margin)
+            value = group.values()
+            if model.violation(value) < (1 - share * promise / 2) ** 2 * before:
+                break
+        else:
             return None
         # A callable that ends well below its model has gone further than it had to.
         surplus = planned - value - _WASTE * (model.value - planned).abs() - model.depth
@@ -164,7 +171,7 @@ class _Search:
         if not self._accepts(end):
             self._group.write(x)
             return False
-        while enough - short > MARGIN:
+        while enough - short > _RESOLUTION:
             middle = (short + enough) / 2
             inside = self._accepts(self._start + way * middle)
             short, enough = (short, middle) if inside else (middle, enough)

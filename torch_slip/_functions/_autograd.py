@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import cached_property, partial
 from typing import Any
 
@@ -27,6 +27,7 @@ from .._sets._protocol import Linear, Scope
 from .._vector import WIDE, dot, rounding
 
 FEW_OUTPUTS = 8
+_BATCH = 128
 _MOST_DENSE_OUTPUTS = 256
 _MOST_DENSE_ENTRIES = 1 << 20
 
@@ -312,6 +313,27 @@ class _ProductLinear(_GraphLinear):
         outputs, seeds = zip(*pairs)
         (change,) = self._owner.averaged(list(self._grad(outputs, self._seed, seeds)))
         return change.to(WIDE)
+
+    def matrices(self) -> list[Tensor]:
+        """By batches of passes, along the shorter side of the matrix."""
+        sizes, sides = [p.numel() for p in self.params], self._owner.sides
+        if self._owner.ranks.group is None and sum(sizes) < sides.outputs:
+            units = torch.eye(sum(sizes), dtype=self._flat.dtype, device=self._flat.device)
+            with suppress(RuntimeError):  # vmap has no rule for some operation.
+                table = torch.cat([self._columns(batch) for batch in units.split(_BATCH)])
+                return list(sides.forward(table.T.to(WIDE)).split_with_sizes(sizes, 1))
+        outputs = range(sides.outputs)
+        batches = [self._owner.rows(self._flat, outputs[j : j + _BATCH]) for j in outputs[::_BATCH]]
+        stacks = (torch.cat(parts).reshape(sides.outputs, -1) for parts in zip(*batches))
+        return [sides.forward(stack.to(WIDE)) for stack in stacks]
+
+    def _columns(self, units: Tensor) -> Tensor:
+        """``_push`` for each row of ``units``, which spans the elements of all parameters."""
+        parts = units.split_with_sizes([p.numel() for p in self.params], 1)
+        live = [(pulled, part) for pulled, part in zip(self._pulled, parts) if pulled.requires_grad]
+        seeds = [part.to(pulled.dtype).reshape(len(units), *pulled.shape) for pulled, part in live]
+        outputs = [pulled for pulled, _ in live]
+        return self._grad(outputs, self._seed, seeds, is_grads_batched=True)[0].view(len(units), -1)
 
     def is_consistent(self) -> bool:
         """Whether ``jvp`` is the transpose of ``vjp``; a custom backward pass may not be."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import torch
@@ -101,13 +101,11 @@ class Caller:
         self._avoids_cudnn = any(p.is_cuda for module in recurrent for p in module.parameters())
         return output
 
-    @contextmanager
-    def backward_modes(self) -> Iterator[None]:
+    def backward_modes(self) -> AbstractContextManager[None]:
         """No gradient hooks, and the modes of the forward pass, which checkpointing runs again."""
         woken = [module for module in self._switched_off if not is_switched_off(module)]
-        modes = switched_off(woken) if woken else nullcontext()
-        with modes, without_gradient_hooks(self._scope.movable):
-            yield
+        unhooked = without_gradient_hooks(self._scope.movable)
+        return _both(switched_off(woken), unhooked) if woken else unhooked
 
     def _guarded_call(self) -> Tensor:
         """A module may start to update its buffers long after ``watched`` has tried it."""
@@ -142,3 +140,11 @@ class Caller:
         if self._scope.ranks.sharded and not self.fully_sharded:
             refuse_gathered_copies(output, self._scope.params, self.label)
         return output
+
+
+@contextmanager
+def _both(
+    outer: AbstractContextManager[None], inner: AbstractContextManager[None]
+) -> Iterator[None]:
+    with outer, inner:
+        yield

@@ -124,6 +124,13 @@ class Function(Block):
         self.caller.level = level
         return level
 
+    def follow_terms(self, linear: Linear) -> Tensor:
+        """The rounding level that ``linear`` suggests. A measured one is raised to it."""
+        level = self.rounding * linear.magnitude()
+        if self.equality and self.caller.level is not None:
+            self.caller.level = self.caller.level.fmax(level)
+        return level
+
     def band(self) -> tuple[Tensor, Tensor]:
         """The open interval in which a step must leave each output."""
         return self.lower, self.upper
@@ -334,6 +341,12 @@ class EqualFunction(Function):
 
     def floor(self, linear: Linear) -> Tensor:
         return self._tolerance() / 2
+
+    def model(self) -> Linear:
+        """A search may go far from where the tolerance was measured."""
+        linear = super().model()
+        self.follow_terms(linear)
+        return linear
 
 
 class Evaluation:

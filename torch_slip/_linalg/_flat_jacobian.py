@@ -18,6 +18,8 @@ class FlatJacobian:
     def __init__(self, stacked: Jacobian, coordinates: Coordinates, dense: bool = False) -> None:
         self.stacked, self.coordinates = stacked, coordinates
         self.blocks, self.value = stacked.blocks, stacked.value
+        self.error = max((block.rounding for block in self.blocks if block.opaque), default=0.0)
+        """The relative error of the entries that autograd has computed."""
         self._matrix = coordinates.columns(stacked.matrices()) if dense else None
 
     def matrix(self) -> Tensor:

@@ -17,6 +17,8 @@ from ._jacobian import Jacobian
 class FlatProblem:
     """``blocks`` of ``problem``, as functions of the free elements of ``params`` over ``units``."""
 
+    takes_curved_equalities = False
+
     def __init__(
         self,
         problem: Problem,
@@ -25,11 +27,11 @@ class FlatProblem:
         units: Tensor | None = None,
     ) -> None:
         for block in problem.blocks:
-            if block.equality and block.opaque:
+            if block.equality and block.opaque and not self.takes_curved_equalities:
                 raise ConstraintError(
-                    f"{block.label} may be nonlinear, but minimize, the paper's rules and "
+                    f"{block.label} may be nonlinear, but the paper's rules and "
                     'method="phase1" take only linear equalities. Write it as LinearEquality, or '
-                    "use the default step of SLIP or SLIPAdam and find_feasible's default method."
+                    "use minimize, the default step or find_feasible's default method."
                 )
         self.problem, self.params = problem, params
         self.coordinates = Coordinates(params, problem.blocks, units)

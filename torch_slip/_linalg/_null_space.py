@@ -33,7 +33,7 @@ def null_space(A: FlatJacobian, weights: Tensor | None = None) -> NullSpace:
     if not len(A.value):
         return _WholeSpace(weights)
     if 0 < len(A.value) * len(weights) <= _MOST_DENSE_ENTRIES:
-        return FactoredNullSpace(A.matrix(), weights)
+        return FactoredNullSpace(A.matrix(), weights, error=A.error)
     return _IteratedNullSpace(A, weights)
 
 
@@ -52,17 +52,22 @@ class _WholeSpace(NullSpace):
 class FactoredNullSpace(NullSpace):
     """By a singular value decomposition of A√W, of whose rows ``_span`` is an orthonormal basis.
 
-    With ``complete``, the columns of ``basis`` are one of its null space.
+    With ``complete``, the columns of ``basis`` are one of its null space. Rows that differ by
+    no more than their relative ``error`` count as dependent.
     """
 
-    def __init__(self, A: Tensor, weights: Tensor, complete: bool = False) -> None:
+    def __init__(
+        self, A: Tensor, weights: Tensor, complete: bool = False, error: float = 0.0
+    ) -> None:
         self._root = weights.sqrt()
         lengths = A.norm(dim=1)
         scaled = A * self._root
         # A row that reads only fixed elements is zero here, but for rounding.
         lengths = torch.where(lengths > 1e-13 * largest(lengths), scaled.norm(dim=1), math.inf)
-        left, sigma, right = torch.linalg.svd(scaled / lengths[:, None], full_matrices=complete)
-        rank = int((sigma > 1e-11 * largest(sigma)).sum())
+        left, sigma, right = torch.linalg.svd(
+            (scaled / lengths[:, None]).nan_to_num(0.0), full_matrices=complete
+        )
+        rank = int((sigma > max(1e-11, 4 * error) * largest(sigma)).sum())
         self._span, self.basis = right[:rank].contiguous(), right[rank:].T
         self._mixing = left[:, :rank] / sigma[:rank] / lengths[:, None]
 

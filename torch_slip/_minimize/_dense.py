@@ -8,6 +8,7 @@ from torch import Tensor
 from .._vector import WIDE
 from ._iterate import Iterate
 from ._metric import Metric, NewtonSystem
+from ._problem import SplitProblem
 
 
 class DenseMetric(Metric):
@@ -19,6 +20,18 @@ class DenseMetric(Metric):
         size = flat.n if flat.basis is None else flat.basis.shape[1]
         self.root = scale**0.5 * torch.eye(size, dtype=WIDE, device=flat.coordinates.device)
         self.matrix = self.root.square()
+
+    def carry(self, flat: SplitProblem) -> None:
+        """By the rotation that is nearest to the projection on the new basis."""
+        old, new, self.flat = self.flat.basis, flat.basis, flat
+        if old is None or new is None or old is new:
+            return
+        if old.shape != new.shape:
+            self.reset(self.scale)
+            return
+        left, _, right = torch.linalg.svd(old.T @ new)
+        self.root = self.root @ left @ right
+        self.matrix = self.root.T @ self.root
 
     def reduce(self, rows: Tensor) -> Tensor:
         """A vector, or the rows of a matrix, in the basis."""

@@ -51,6 +51,10 @@ class Metric(ABC):
     def shrink(self, factor: float) -> None:
         """Multiply H by ``factor``."""
 
+    def carry(self, flat: SplitProblem) -> None:
+        """Take H along to the point of ``flat``, where curved equalities have other tangents."""
+        self.flat = flat
+
     def update(self, step: Tensor, change: Tensor) -> None:
         """Learn from the ``change`` of the Lagrangian's gradient over ``step``.
 

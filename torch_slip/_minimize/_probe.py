@@ -73,7 +73,10 @@ def _length(objective: Objective) -> float:
 
 def _value(objective: Objective, point: Iterate, move: Tensor) -> float:
     """Store x + ``move`` and return f there; NaN if that is outside, or f is not finite."""
-    point.flat.store(point.x + move)
+    if point.flat.curved:
+        point.retract(point.x + move)
+    else:
+        point.flat.store(point.x + move)
     f = math.nan if point.flat.problem.violated() else objective.value()
     return f if math.isfinite(f) else math.nan
 

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import copy
+
 import torch
 from torch import Tensor
 
 from .._linalg._flat_problem import FlatProblem
 from .._linalg._null_space import FactoredNullSpace, NullSpace, null_space
 from .._problem import Problem
+from .._sets._protocol import Block
 
 _DENSE_ELEMENTS = 400
 _DENSE_ELEMENTS_IF_COUPLED = 1500
@@ -19,7 +22,12 @@ class SplitProblem(FlatProblem):
 
     The inequalities are listed as the ``bounds``, then the ``general`` ones. Bound i is on
     ``element[i]``, and ``slope[i]`` is its derivative. A ``dense`` problem is held as matrices.
+    A holds at one point only if some equalities are ``curved``; ``here`` gives it for another.
     """
+
+    takes_curved_equalities = True
+    P: NullSpace
+    basis: Tensor | None
 
     def __init__(self, problem: Problem, units: Tensor | None = None) -> None:
         blocks = [b for b in problem.blocks if b.size and (b.params or b.opaque)]
@@ -40,20 +48,39 @@ class SplitProblem(FlatProblem):
         most = _DENSE_ELEMENTS_IF_COUPLED if 10 * coupled > self.n else _DENSE_ELEMENTS
         stored = sum(p.numel() for p in self.params)
         self.dense = self.n <= most and rows * stored <= _DENSE_ENTRIES
-        self.basis: Tensor | None = None
-        self.P: NullSpace
-        if self.dense and equalities:
-            self.P = FactoredNullSpace(self.A.matrix(), self.coordinates.ones(), complete=True)
-            self.basis = self.P.basis
+        self.curved = [f for f in problem.functions if f.equality]
+        self._factor()
+
+    def here(self) -> SplitProblem:
+        """This problem, with A as the Jacobian of its equalities at the stored point."""
+        if not self.curved:
+            return self
+        moved = copy.copy(self)
+        moved._factor()
+        return moved
+
+    def _factor(self) -> None:
+        self.A = A = self.linearize(self.A.blocks, self.dense and bool(self.curved))
+        if self.dense and A.blocks:
+            factored = FactoredNullSpace(A.matrix(), self.coordinates.ones(), True, A.error)
+            self.P, self.basis = factored, factored.basis
         else:
-            self.P = null_space(self.A)
+            self.P, self.basis = null_space(A), None
+        linears = dict(zip(A.blocks, A.stacked.linears))
+        self._levels: dict[Block, Tensor] = {f: f.follow_terms(linears[f]) for f in self.curved}
 
     def excess_drift(self) -> Tensor | None:
-        """Ax − b at the stored point; None while that is within its rounding level."""
-        if not self.A.blocks:
-            return None
-        now = self.linearize(self.A.blocks).stacked
-        return None if (now.value.abs() <= now.floor()).all() else now.value
+        """The equalities' values at the stored point; None while within their rounding level."""
+        values, excessive = [], False
+        for block in self.A.blocks:
+            if block in self._levels:
+                value, level = block.value(), self._levels[block]
+            else:
+                linear = block.linearize()
+                value, level = linear.value, block.floor(linear)
+            values.append(value)
+            excessive = excessive or not (value.abs() <= level).all()
+        return torch.cat(values) if excessive else None
 
     def tangent(self, vector: Tensor) -> Tensor:
         """The part of ``vector`` in the null space of A."""

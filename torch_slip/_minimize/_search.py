@@ -16,7 +16,6 @@ from ._objective import Objective
 
 _TRIALS = 60
 _CORRECTIONS = 4
-_REPAIRS = 3
 _ARMIJO = 1e-4
 _REACH = 10
 _LEVEL = 0.25
@@ -42,6 +41,9 @@ class LineSearch:
         self.flat, self.direction = point.flat, direction
         self.rates, self.slope = point.jvp(direction.d), float(point.g.dot(direction.d))
         self.noise = objective.rounding * abs(point.f) + float(direction.z.dot(point.theta))
+        if self.flat.curved:  # f changes with each equality's error, at the rate of its multiplier.
+            y = self.flat.P.project(point.g + point.vjp(direction.z))[1]
+            self.noise += float(y.abs().dot(self.flat.A.value.abs() + self.flat.A.stacked.floor()))
 
     def run(self) -> Move | None:
         """The accepted point, which is then stored. Without one, the old point is."""
@@ -102,7 +104,7 @@ class LineSearch:
         room = torch.maximum(point.room - gamma * self.rates, 1e-3 * planned)
         bend, expected, shrink, worst = torch.zeros_like(step), planned, 0.5, math.inf
         for attempt in range(_CORRECTIONS + 1):
-            if not self._store(point.x + step + bend):
+            if not point.retract(point.x + step + bend, self.direction.newton.repair):
                 break
             slack = self.flat.slack()
             if not slack.isfinite().all():
@@ -127,16 +129,3 @@ class LineSearch:
                 break
             bend, expected = found, planned - point.jvp(found)
         return None, shrink
-
-    def _store(self, x: Tensor) -> bool:
-        """Store ``x``, less any drift from the equalities; False if they cannot be met."""
-        for _ in range(_REPAIRS):
-            self.flat.store(x)
-            drift = self.flat.excess_drift()
-            if drift is None:
-                return True
-            x = self.flat.coordinates.read()
-            self.point.revisit()
-            x = x + self.direction.newton.repair(drift)
-        self.flat.store(x)
-        return all(block.holds() for block in self.flat.A.blocks)

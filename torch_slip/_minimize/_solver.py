@@ -114,14 +114,15 @@ class Minimizer:
     def _step(self, found: PrimalDualStep, error: float) -> Stop | None:
         """Search along ``found`` and update H, or deal with a lack of progress."""
         point = self.point
-        pull = point.g + point.vjp(self.z)
+        pull = point.pull(self.z)
         search = LineSearch(self.objective, self.metric, point, found)
         move = search.run()
         if move is None:
             return self._stall(search.noise)
         self.point, self.steps, self.mu = move.point, self.steps + 1, found.mu
         self._sizes = self._sizes.maximum(self.point.x.abs() * point.flat.units)
-        self.metric.update(self.point.x - point.x, self.point.g + self.point.vjp(self.z) - pull)
+        self.metric.carry(self.point.flat)
+        self.metric.update(self.point.x - point.x, self.point.pull(self.z) - pull)
         self._share = max(self._share / 2, _LEAST_SHARE) if move.gamma == 1 else _SHARE
         progress = point.f - self.point.f > search.noise or error < 0.9 * self._least_error
         self._idle = 0 if progress else self._idle + 1
@@ -150,6 +151,9 @@ class Minimizer:
         """Try once more with a fresh H, and then in other units."""
         if self.point.f < self._f_at_stall - 10 * noise:
             self._f_at_stall = self.point.f
+            for function in self.point.flat.curved:  # Its rounding may have outgrown its tolerance.
+                function.measure_rounding()
+                self.point.revisit()
             self._forget()
             return None
         self._direction()
@@ -220,9 +224,8 @@ class Minimizer:
 
     def result(self, stop: Stop) -> MinimizeResult:
         """The report on ``point``, which must be stored, in the user's units."""
-        flat = self.first.flat
-        point = Iterate(flat, self.point.f, self.point.gradient)
-        pull = point.g + point.vjp(self.z)
+        point = Iterate(self.first.flat, self.point.f, self.point.gradient)
+        flat, pull = point.flat, point.g + point.vjp(self.z)
         residuals, y = kkt_residuals(flat.P, pull, self.z, point.s, flat.drift())
         last = point.projected_gradient().norm(self.mu)
         return MinimizeResult(
