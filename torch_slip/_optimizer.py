@@ -186,7 +186,8 @@ class FeasibleOptimizer(torch.optim.Optimizer):
 
     def _prepare_state(self, problem: Problem) -> None:
         barrier = self._options["mu"] is not None or self._options["theta"] is not None
-        prepare_state(problem, self.param_groups, self._base, barrier)
+        averages = any(getattr(c, "is_statistical", False) for c in self.constraints)
+        prepare_state(problem, self.param_groups, self._base, barrier, averages)
 
     def _advance(self, problem: Problem, restore: Callable[[], None]) -> None:
         self._stepper.step(problem, self.param_groups, restore)

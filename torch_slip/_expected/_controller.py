@@ -13,13 +13,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._distributed._shards import distributed_like
 from .._functions._draws import Draws
-from .._rollback import rollback
 from .._solvers._layout import Layout
 from .._solvers._protocol import Gradients, Move, Outcome, Solver, Start, Step
 from .._solvers._slots import Slot, store
-from .._torch import foreach_norm, is_distributed, local
+from .._torch import foreach_copy_, foreach_norm, is_distributed, local
 from .._vector import WIDE
 from .._warn import warn
 from ..constraints._expected import Average, Gradient
@@ -51,15 +49,22 @@ class Controller(Solver):
         for average in self._averages:
             average.fetch()
         draws, forces = Draws(self._averages[0].devices), []
-        with rollback([slot.x for slot in self.slots], always=True):
-            known = [slot for slot in self.slots if PREVIOUS in slot.state]
-            store({slot: local(slot.state[PREVIOUS]) for slot in known})
+        start = {slot: step.start[slot] for slot in self.slots}
+        try:
+            store(self._previous())
             before = self._observe(draws)
+            store(start)
+        except BaseException:
+            store(start)
+            raise
         for tracker, means in zip(trackers, before):
             tracker.estimate(means)
             forces.append(self._averaged(tracker.force(), step))
         push = partial(self._push, step, trackers, forces)
         return Start([], push, partial(self._correct, step, trackers, draws))
+
+    def _previous(self) -> dict[Slot, Tensor]:
+        return {slot: local(slot.state[PREVIOUS]) for slot in self.slots}
 
     def _observe(self, draws: Draws) -> list[Tensor]:
         """Each constraint's means on its batch, with the same random numbers every time."""
@@ -139,8 +144,7 @@ class Controller(Solver):
         store({slot: move.end[slot] for slot in self.slots})
 
     def _commit(self, move: Move) -> None:
-        for slot in self.slots:
-            slot.state[PREVIOUS] = distributed_like(move.start[slot].to(slot.dtype), slot.param)
+        foreach_copy_(list(self._previous().values()), [move.start[slot] for slot in self.slots])
         for average in self._averages:
             average.advance()
 

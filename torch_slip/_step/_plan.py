@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._expected import Controller
+from .._expected import PREVIOUS, Controller
 from .._problem import Problem, components
 from .._sets._intervals import Intersection
 from .._sets._overlap import Overlap
@@ -48,10 +48,17 @@ def region_of(blocks: list[Block], slots: dict[Tensor, Slot], barrier: bool) -> 
 
 
 def prepare_state(
-    problem: Problem, groups: list[Group], base: Base, barrier: bool
+    problem: Problem, groups: list[Group], base: Base, barrier: bool, averages: bool = False
 ) -> dict[Tensor, Slot]:
-    """The slots of all trainable parameters, with the moments and the forces in their state."""
+    """The slots of all trainable parameters, with the moments and the forces in their state.
+
+    With ``averages``, an ``Expected`` is yet to be bound.
+    """
     slots = base.slots(groups)
+    for slot in slots.values() if averages or problem.averages else ():
+        is_new, previous = PREVIOUS not in slot.state, create_state(slot, PREVIOUS)
+        if is_new:
+            previous.copy_(slot.x)
     for blocks in components([block for block in problem.blocks if not block.opaque]):
         region = region_of(blocks, slots, barrier)
         for _, param, name in region.force_names() if region else ():
