@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch import nn
 
-from torch_slip import SLIP, SLIPAdam
+from torch_slip import SLIP, Constrained, SLIPAdam
 from torch_slip.constraints import Box, L2Ball, LinearEquality, MaxNorm, Simplex
 
 KINDS = ["ball", "box", "maxnorm", "simplex", "callable", "rows", "equality", "mix"]
@@ -104,9 +104,16 @@ def flat(model):
     return torch.cat([param.detach().flatten() for param in model.parameters()])
 
 
+def muon_beside_adam(params, constraints, lr, **options):
+    params = list(params)
+    matrices, others = ([p for p in params if (p.dim() == 2) == k] for k in (1, 0))
+    inner = [torch.optim.Muon(matrices, lr=lr), torch.optim.AdamW(others, lr=lr)]
+    return Constrained(inner, constraints, **options)
+
+
 def optimizer_for(model, name, params=None, constraints=None, **options):
     """By default the optimizer may not restore, so it cannot hide a step that ended outside."""
-    cls, defaults = OPTIMIZERS[name]
+    cls, defaults = OPTIMIZERS.get(name, (muon_beside_adam, {"lr": 0.05}))
     return cls(
         model.parameters() if params is None else params,
         model.constraints() if constraints is None else constraints,

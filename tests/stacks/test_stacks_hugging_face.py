@@ -94,6 +94,32 @@ def test_the_trainer_resumes_bit_for_bit(tmp_path, kind, name, by_class):
     assert_learned(resumed)
 
 
+@pytest.mark.filterwarnings("error::torch_slip.errors.RestoredWarning")
+@pytest.mark.parametrize(("kind", "name"), [("box", "muon"), ("mix", "muon"), ("mix", "adam")])
+def test_the_trainer_with_wrapped_optimizers_and_the_default_of_restoring(tmp_path, kind, name):
+    straight, resumed = Net(kind), Net(kind, seed=1)
+    for net in (straight, resumed):
+        given = optimizer_for(net, name, on_infeasible="restore"), None
+        fit(
+            tmp_path, WithLoss(net), ROWS, net.assert_feasible, {}, net is resumed, optimizers=given
+        )
+    assert torch.equal(flat(resumed), flat(straight))
+    assert_learned(resumed)
+
+
+def test_accelerate_prepares_and_resumes_wrapped_optimizers(tmp_path):
+    accelerator = accelerate.Accelerator(cpu=True)
+    model, optimizer = accelerator.prepare(*build("box", "muon"))
+    train(model, optimizer, 5)
+    accelerator.save_state(tmp_path)
+    train(model, optimizer, 5, start=5)
+    straight = flat(model)
+    accelerator.load_state(tmp_path)
+    train(model, optimizer, 5, start=5)
+    assert torch.equal(flat(model), straight)
+    assert_learned(model)
+
+
 def language_model():
     torch.manual_seed(0)
     sizes = {"vocab_size": 12, "n_positions": 8, "n_embd": 8, "n_layer": 1, "n_head": 2}

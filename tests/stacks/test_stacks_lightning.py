@@ -71,6 +71,19 @@ def assert_resumes(path, kind, name, **options):
     return resumed.net
 
 
+@pytest.mark.parametrize("kind", ["mix", "box"])
+def test_wrapped_optimizers_resume(tmp_path, kind):
+    assert_resumes(tmp_path, kind, "muon", gradient_clip_val=1.0)
+
+
+@pytest.mark.parametrize("name", ["adam", "muon"])
+def test_a_fit_that_may_restore_never_has_to(name):
+    task = Task("mix", name, on_infeasible="restore")
+    with warnings.catch_warnings(action="error", category=RestoredWarning):
+        fit(task, 4)
+    assert_learned(task.net)
+
+
 @some_pairs(0)
 def test_a_resumed_fit_equals_the_plain_loop(tmp_path, kind, name):
     fitted, plain = assert_resumes(tmp_path, kind, name), Net(kind)

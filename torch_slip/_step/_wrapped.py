@@ -94,7 +94,8 @@ class Wrapped(Base):
             moves = ((ends[slot] - start[slot]).div_(rate(slot.group)) for slot in measured)
             moved = torch.cat([norms([move], ranks.device) for move in moves])
             self._measured = [slot.param for slot in measured]
-            self._unread = [ranks.max(moved) / ranks.max(pushed)]
+            squares = ranks.sum(torch.stack([moved, pushed]).square())
+            self._unread = [(squares[0] / squares[1]).sqrt()]
             if not self._log_gains:
                 self.take(self._unread[0].tolist())
         return ends

@@ -2,6 +2,7 @@
 
     torch-slip-mushrooms
     torch-slip-mushrooms --config mushrooms_tight
+    torch-slip-mushrooms --as-callable --optimizer muon
     torchrun --standalone --nproc-per-node 2 --no-python torch-slip-mushrooms
 
 Writes result.json, checkpoint.pt and training.png to the folder --out.
@@ -20,7 +21,7 @@ import torch
 from torch import nn
 from torch.nn.functional import cross_entropy
 
-from .. import SLIP, SLIPAdam, find_feasible
+from .. import SLIP, Constrained, SLIPAdam, find_feasible
 from ..constraints import L2Ball
 from ._checkpoint import Checkpoint
 from ._classify import Data, loss_and_accuracy, minibatches
@@ -34,9 +35,14 @@ CONFIGS = Path(__file__).parent / "configs"
 
 @dataclass(frozen=True)
 class Settings:
-    optimizer: Literal["adam", "sgd"] = setting("SLIPAdam or SLIP")
+    optimizer: Literal["adam", "sgd", "muon"] = setting(
+        "SLIPAdam, SLIP, or Muon with AdamW on the biases"
+    )
     lr: float = setting("the first learning rate, which decays to 0 along a cosine", above=0)
     bound: float = setting("the bound on |w|^2, over all weights and biases", above=0)
+    as_callable: bool = setting(
+        "give the bound as a plain function, which runs the barrier and gamma", default=False
+    )
     hidden: int = setting("the width of the hidden layer", at_least=1)
     batch_size: int = setting("rows in a step, over all processes together", at_least=1)
     steps: int = setting("the number of steps", at_least=1)
@@ -68,10 +74,22 @@ class History:
         vars(self).update(state)
 
 
+def optimizer_for(model: nn.Module, settings: Settings) -> SLIP | SLIPAdam | Constrained:
+    params, lr = list(model.parameters()), settings.lr
+
+    def excess() -> torch.Tensor:
+        return torch.stack([param.square().sum() for param in params]).sum() - settings.bound
+
+    constraints = [excess if settings.as_callable else L2Ball(params, math.sqrt(settings.bound))]
+    if settings.optimizer != "muon":
+        return (SLIPAdam if settings.optimizer == "adam" else SLIP)(params, constraints, lr=lr)
+    muon = torch.optim.Muon([p for p in params if p.dim() == 2], lr, weight_decay=0)
+    adam = torch.optim.AdamW([p for p in params if p.dim() < 2], lr, weight_decay=0)
+    return Constrained([muon, adam], constraints)
+
+
 def train(model: nn.Module, data: Data, settings: Settings, ranks: Ranks) -> History:
-    constraints = [L2Ball(model.parameters(), math.sqrt(settings.bound))]
-    kind = SLIPAdam if settings.optimizer == "adam" else SLIP
-    optimizer = kind(model.parameters(), constraints, lr=settings.lr)
+    optimizer = optimizer_for(model, settings)
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, settings.steps)
     history = History()
     parts = {"model": model, "optimizer": optimizer, "scheduler": scheduler, "history": history}
@@ -82,7 +100,7 @@ def train(model: nn.Module, data: Data, settings: Settings, ranks: Ranks) -> His
         news = f"resuming after step {len(history.loss)}"
     else:
         before = squared_norm(model)
-        find_feasible(model.parameters(), constraints)
+        find_feasible(model.parameters(), optimizer.constraints)
         news = f"|w|^2 is {before:.4g} as initialised; starting from {squared_norm(model):.4g}"
     if ranks.rank == 0:
         print(news, file=sys.stderr)
@@ -119,7 +137,8 @@ def identity(settings: Settings, data: Data) -> dict[str, Any]:
     digest = hashlib.sha256()
     for tensor in data:
         digest.update(tensor.cpu().contiguous().numpy().data)
-    return {name: getattr(settings, name) for name in names} | {"data": digest.hexdigest()[:16]}
+    others = {"data": digest.hexdigest()[:16], "as_callable": settings.as_callable or None}
+    return {name: getattr(settings, name) for name in names} | others
 
 
 def plot(history: History, settings: Settings) -> None:
