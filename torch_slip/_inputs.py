@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from torch import Tensor, nn
 
@@ -22,30 +22,69 @@ OnInfeasible = Literal["restore", "raise"]
 AcrossRanks = Literal["same", "mean", "independent"]
 
 
-def constraint_list(constraints: Constraints) -> list[AnyConstraint]:
+class ConstraintList(list[AnyConstraint]):
+    """A list of constraints that remembers the names which the user gave to some of them."""
+
+    def __init__(
+        self, constraints: Iterable[Any] = (), named: Iterable[tuple[str, Any]] = ()
+    ) -> None:
+        super().__init__(constraints)
+        self.named = [*getattr(constraints, "named", ()), *named]
+
+    def __iadd__(self, others: Iterable[Any]) -> Self:  # type: ignore[override,misc]
+        self.named += getattr(others, "named", ())
+        return super().__iadd__(others)
+
+    def having(self, constraints: Iterable[Any]) -> ConstraintList:
+        """Other ``constraints``, of which those from this list keep their names."""
+        return ConstraintList(constraints, self.named)
+
+    def _given_names(self) -> list[str | None]:
+        names: dict[int, list[str]] = {}
+        for name, constraint in self.named:
+            names.setdefault(id(constraint), []).append(name)
+        return [own.pop(0) if (own := names.get(id(c))) else None for c in self]
+
+    def names(self) -> list[str]:
+        """The key of each constraint in a log: its name, or else its place."""
+        return [name or f"constraint_{place}" for place, name in enumerate(self._given_names())]
+
+    def labels(self) -> list[str]:
+        """How messages refer to each constraint: by name or place, and by class or function."""
+        kinds = [getattr(c, "__name__", type(c).__name__) for c in self]
+        keys = [name or place for place, name in enumerate(self._given_names())]
+        return [f"constraint {key!r} ({kind})" for key, kind in zip(keys, kinds)]
+
+
+def constraint_list(constraints: Constraints) -> ConstraintList:
     """The user's constraints as a checked list. Nothing is evaluated."""
     if constraints is None:
-        return []
+        return ConstraintList()
     if isinstance(constraints, int | float):
         raise ConstraintError(
             f"constraints is the number {constraints}. The second argument is the list of "
             f"constraints: pass the learning rate as lr={constraints}."
         )
     if isinstance(constraints, Mapping):
-        raise ConstraintError("constraints is a dict. Pass list(constraints.values()).")
+        if not all(isinstance(name, str) and name for name in constraints):
+            raise ConstraintError(
+                f"The keys of constraints are {list(constraints)}, but must be names. Write "
+                '{"name": constraint}, or pass a list.'
+            )
+        constraints = ConstraintList(constraints.values(), constraints.items())
     unread = (
         inspect.isgenerator(constraints) and inspect.getgeneratorstate(constraints) == "GEN_CREATED"
     )
     single = isinstance(constraints, Tensor) or not isinstance(constraints, Iterable)
-    found: list[Any] = [constraints] if single else list(constraints)  # type: ignore[arg-type]
+    found = ConstraintList([constraints] if single else constraints)  # type: ignore[arg-type]
     if isinstance(constraints, Iterator) and not (found or unread):
         raise ConstraintError(
             "constraints is an iterator with nothing left in it, as after find_feasible has read "
             "it. Keep the constraints in a list, and pass [] if there are none."
         )
-    for index, constraint in enumerate(found):
+    for label, constraint in zip(found.labels(), found):
         if not isinstance(constraint, Constraint):
-            require_plain_callable(constraint, f"constraint {index}")
+            require_plain_callable(constraint, label.rpartition(" (")[0])
     return found
 
 
@@ -60,7 +99,7 @@ def refuse_module(params: Any) -> None:
 
 def problem_inputs(
     params: Tensor | Iterable[Any], constraints: Constraints
-) -> tuple[list[Tensor], list[AnyConstraint]]:
+) -> tuple[list[Tensor], ConstraintList]:
     """The tensors in anything that an optimizer takes as ``params``, or in a single tensor.
 
     With them come the ``constraints``, followed by those of any param group.

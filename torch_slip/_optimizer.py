@@ -6,6 +6,7 @@ import json
 import math
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from functools import partial
 from operator import attrgetter
 from typing import Any
@@ -20,7 +21,7 @@ from ._distributed._shards import is_distributed, local
 from ._feasibility import restore
 from ._functions._probe import watching_modules
 from ._hyperparameters import check_options, check_rate
-from ._info import Info
+from ._info import Info, NoMultipliers, Summary, unknown_estimate
 from ._inputs import Constraints, constraint_list, refuse_module
 from ._modes import without_autograd
 from ._problem import Problem, kind_of
@@ -29,6 +30,7 @@ from ._sets._protocol import Constraint
 from ._solvers._slots import rate
 from ._step import Base, DefaultStepper, prepare_state
 from ._stepper import Stepper
+from ._summary import summaries
 from ._warn import warn
 from .errors import CheckpointError, ConstraintError, InfeasibleError, RestoredWarning
 
@@ -78,6 +80,9 @@ class FeasibleOptimizer(torch.optim.Optimizer):
         self._saved = list(zip(self.constraints, document.get("constraints", [])))
         """Each constraint with its outline in the checkpoint, until a step has compared them."""
         self._problem: Problem | None = None
+        self._stepped: Problem | None = None
+        """The problem of the last step that was accepted."""
+        self._report: tuple[Info | None, Info] = None, Info()
         self._signature: list[Any] = []
         self._resting: list[torch.nn.Module] = []
         """The modules that callables run and that were in evaluation mode when those were tried."""
@@ -128,7 +133,29 @@ class FeasibleOptimizer(torch.optim.Optimizer):
     @property
     def info(self) -> Info:
         """The report on the last step."""
-        return self._stepper.info()
+        info = self._stepper.info()
+        if self._report[0] is not info or self._stepped is None:
+            self._report = info, without_autograd(partial(self._with_summaries, info))
+        return self._report[1]
+
+    def _with_summaries(self, info: Info) -> Info:
+        problem = self._stepped
+        if problem is None or len(info.multipliers) != len(problem.groups):
+            constraints = constraint_list(self.constraints)
+            statistical = [
+                i for i, c in enumerate(constraints) if getattr(c, "is_statistical", False)
+            ]
+            return replace(
+                info,
+                multipliers=NoMultipliers(),
+                expected=dict.fromkeys(statistical, unknown_estimate()),
+                _summaries=list(map(Summary, constraints.names())),
+            )
+        # Sharded sets are summed over the ranks, which must not happen unless all ranks ask for it.
+        later = partial(without_autograd, partial(summaries, problem, info))
+        return replace(
+            info, _summaries=later if problem.ranks.sharded else summaries(problem, info)
+        )
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group of parameters, as in any PyTorch optimizer. It may list "constraints"."""
@@ -179,6 +206,9 @@ class FeasibleOptimizer(torch.optim.Optimizer):
         problem = self._bound()
         with ExitStack() as undo:
             self._advance(problem, partial(self._restore, problem, undo))
+        self._stepped = problem
+        for function in problem.functions:
+            function.accepted = function.caller.latest
 
     def _create_state(self) -> None:
         sets = [c for c in self.constraints if isinstance(c, Constraint) and not c.runs_the_model]

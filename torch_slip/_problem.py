@@ -12,7 +12,7 @@ from torch import Tensor
 from ._distributed._ranks import Ranks
 from ._distributed._shards import local
 from ._functions._function import Function
-from ._inputs import AnyConstraint
+from ._inputs import AnyConstraint, ConstraintList
 from ._sets._dykstra import require_joinable
 from ._sets._protocol import Block, Constraint, Scope
 from ._vector import WIDE
@@ -26,18 +26,12 @@ def kind_of(constraint: AnyConstraint) -> str:
     return type(constraint).__name__ if isinstance(constraint, Constraint) else "callable"
 
 
-def label_of(index: int, constraint: AnyConstraint) -> str:
-    """How messages name a constraint: by its place in the list, and its class or function."""
-    name = getattr(constraint, "__name__", type(constraint).__name__)
-    return f"constraint {index} ({name})"
-
-
 def require_exact(constraints: Sequence[AnyConstraint], user: str) -> None:
     """Refuse a constraint that can only be estimated, since ``user`` needs exact values."""
-    for index, constraint in enumerate(constraints):
+    for label, constraint in zip(ConstraintList(constraints).labels(), constraints):
         if getattr(constraint, "is_statistical", False):
             raise ConstraintError(
-                f"{user} cannot take {label_of(index, constraint)}: it needs exact values, and "
+                f"{user} cannot take {label}: it needs exact values, and "
                 "Expected is estimated from minibatches. Use SLIPAdam, or SLIP without rule=, or "
                 "bound the mean over fixed rows with Between."
             )
@@ -56,7 +50,7 @@ class Problem:
         ranks: Ranks | None = None,
         movable: list[Tensor] | None = None,
     ) -> None:
-        self.params, self.constraints = params, list(constraints)
+        self.params, self.constraints = params, ConstraintList(constraints)
         self.movable = [p for p in params if p.requires_grad] if movable is None else movable
         self.ranks = ranks or Ranks(params[0].device, "independent")
         if ranks is not None:
@@ -68,8 +62,8 @@ class Problem:
         self._sets = [c if isinstance(c, Constraint) else Negative(c) for c in constraints]
         self.groups: list[list[Block]] = []
         """The blocks of each constraint."""
-        for index, (bound, constraint) in enumerate(zip(self._sets, constraints)):
-            scope.require_constant(bound.limits(), label := label_of(index, constraint))
+        for bound, label in zip(self._sets, self.constraints.labels()):
+            scope.require_constant(bound.limits(), label)
             self.groups.append(bound.bind(label, scope))
         blocks = [block for group in self.groups for block in group]
         self.blocks = [block for block in blocks if not block.statistical]

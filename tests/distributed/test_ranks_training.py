@@ -44,9 +44,13 @@ def test_fsdp(on_both_ranks, case, optimizer):
     assert_matches_one_process(on_both_ranks(train, "fsdp", case, optimizer), case, optimizer)
 
 
+class Unknown(torch.optim.Adam):
+    """Nothing is assumed of a subclass, so even a box keeps a force under it."""
+
+
 def train_wrapped(layout, case, name):
     run = Run(layout, case)
-    kind = getattr(torch.optim, name.removeprefix("ZeRO "))
+    kind = getattr(torch.optim, name.removeprefix("ZeRO "), Unknown)
     if name == "Muon":
         matrices, others = ([p for p in run.params if (p.dim() == 2) == k] for k in (1, 0))
         inner = [kind(matrices, lr=0.05), torch.optim.AdamW(others, lr=0.05)]
@@ -67,7 +71,7 @@ def train_wrapped(layout, case, name):
         ("ddp", "ball", "ZeRO RMSprop", 1e-7),
         ("fsdp", "ball", "AdamW", 1e-7),
         ("fsdp", "row_norms", "NAdam", 1e-7),
-        ("fsdp", "box", "Muon", 0.02),
+        ("fsdp", "box", "Unknown", 1e-7),
         ("fsdp", "scalar", "RMSprop", 1e-7),
     ],
 )

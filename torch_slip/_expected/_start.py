@@ -12,9 +12,9 @@ from torch import Tensor
 from .._functions._combine import Tangent
 from .._functions._draws import Draws
 from .._functions._feed import Feed
+from .._functions._intervals import student_quantile
 from .._functions._probe import eagerly
-from .._inputs import AnyConstraint
-from .._problem import label_of
+from .._inputs import AnyConstraint, ConstraintList
 from .._rollback import rollback
 from .._sets._protocol import Scope
 from .._torch import foreach_copy_
@@ -22,7 +22,6 @@ from .._vector import WIDE
 from ..constraints import Between
 from ..constraints._expected import Average, Expected
 from ..errors import ConstraintError, InfeasibleError
-from .._functions._intervals import student_quantile
 
 _FEWEST, _MOST = 16, 1024
 """The batches in a sample."""
@@ -34,25 +33,25 @@ _REFUSALS = 5
 
 
 def sampled_start(
-    constraints: list[AnyConstraint], scope: Scope, enter: Callable[[list[AnyConstraint]], object]
+    constraints: ConstraintList, scope: Scope, enter: Callable[[list[AnyConstraint]], object]
 ) -> None:
     """Move inside ``constraints``. ``enter`` does that for a list that holds no ``Expected``."""
-    sources = {}
+    sources, labels = {}, constraints.labels()
     for index, constraint in enumerate(constraints):
         if getattr(constraint, "is_statistical", False):
             constraint = cast(Expected, constraint)
             if constraint.feed is None:
                 raise ConstraintError(
-                    f"find_feasible has no data for {label_of(index, constraint)}. Give it "
+                    f"find_feasible has no data for {labels[index]}. Give it "
                     "batches=, or leave it out here: the optimizer trains its way inside."
                 )
             if scope.ranks.sharded:
                 raise ConstraintError(
-                    f"find_feasible cannot take {label_of(index, constraint)} on sharded "
+                    f"find_feasible cannot take {labels[index]} on sharded "
                     "parameters. Leave it out here: the optimizer trains its way inside."
                 )
             sources[index] = constraint, Feed(constraint.feed.batches)
-    enter([c for index, c in enumerate(constraints) if index not in sources])
+    enter(constraints.having(c for index, c in enumerate(constraints) if index not in sources))
 
     size, refusals = _FEWEST, 0
 
@@ -60,7 +59,7 @@ def sampled_start(
         nonlocal refusals
         try:
             if refusals < _REFUSALS:
-                enter(exact)
+                enter(constraints.having(exact))
                 return True
         except InfeasibleError:
             refusals += 1
@@ -68,7 +67,7 @@ def sampled_start(
 
     for _ in range(_ROUNDS if sources else 0):
         samples = {
-            index: _Sample(constraint, label_of(index, constraint), scope, feed, size)
+            index: _Sample(constraint, labels[index], scope, feed, size)
             for index, (constraint, feed) in sources.items()
         }
         outside = [sample for sample in samples.values() if not sample.holds()]

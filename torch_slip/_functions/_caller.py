@@ -28,6 +28,7 @@ class Caller:
 
     def __init__(self, label: str, fn: Callable[[], Tensor], scope: Scope) -> None:
         self.label, self._fn, self._scope = label, fn, scope
+        self.latest: Tensor | None = None
         self.shape: torch.Size | None = None
         self.level: Tensor | None = None
         """The rounding level of each element of the flat output, once it has been measured."""
@@ -45,6 +46,11 @@ class Caller:
 
     def agreed(self) -> Tensor:
         """The output, with the same value on every rank."""
+        output = self._agreed()
+        self.latest = output.detach()
+        return output
+
+    def _agreed(self) -> Tensor:
         ranks, output = self._scope.ranks, self.own()
         if ranks.group is None:
             return output

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from .._sets._arguments import require_broadcast
-from .._sets._protocol import Block, Linear, Scope, recall
+from .._sets._protocol import Block, Linear, Reading, Scope, recall
 from .._torch import local, version
 from .._vector import WIDE, largest, norms, rounding
 from ..errors import ConstraintError
@@ -39,6 +39,8 @@ class Function(Block):
     ) -> None:
         super().__init__(label, [], scope)
         self.caller, self._scope = Caller(label, fn, scope), scope
+        self.accepted: Tensor | None = None
+        """The output at the end of the last step."""
         self._output_dtype: torch.dtype = WIDE
         output = self.probe()
         self.device = output.device
@@ -138,6 +140,13 @@ class Function(Block):
     def value(self) -> Tensor:
         with torch.enable_grad():  # The callable may take gradients itself, of its inputs say.
             return self._sides.value(self.caller.agreed())
+
+    def reading(self) -> Reading | None:
+        if self.accepted is None:
+            return None
+        lower, level = self.upper if self.equality else self.lower, self.caller.level
+        size = 0.0 if level is None or not self.rounding else level / self.rounding
+        return Reading(self.accepted.flatten(), lower, self.upper, size)
 
     def evaluate(self) -> Evaluation:
         """The outputs at the stored parameters, with their graph."""

@@ -16,7 +16,7 @@ from .._torch import local
 from .._vector import WIDE, larger, largest, smaller, storable, sum_of_squares, working_dtype
 from ..errors import ConstraintError
 from ._bounded_norms import BoundedNorms
-from ._protocol import Block, Depth, Linear, Scope
+from ._protocol import Block, Depth, Linear, Reading, Scope
 from ._region import Join, Landing, Push, Region, Update
 from ._scaling import Scaling, pooled
 
@@ -95,6 +95,9 @@ class Norms(Block, Region):
 
     def value(self) -> Tensor:
         return self.squares(self._stored_offsets(self.params + self.constants)) - self.limit
+
+    def reading(self) -> Reading | None:
+        return Reading((self.value() + self.limit).clamp_min(0).sqrt(), upper=self.radius)
 
     def linearize(self) -> Linear:
         return _NormsLinear(self, self._stored_offsets(self.params))

@@ -168,6 +168,16 @@ class Depth(NamedTuple):
         return self.theta + self.roundings * level
 
 
+class Reading(NamedTuple):
+    """The outputs of a block between their bounds, in the units in which the user wrote them."""
+
+    value: Tensor
+    lower: Tensor | float = -torch.inf
+    upper: Tensor | float = torch.inf
+    size: Tensor | float = 0.0
+    """That of the terms that make up an output, where the values themselves do not show it."""
+
+
 class Block(ABC):
     """Rows of one kind, on the movable ``params`` among the tensors that they read.
 
@@ -227,6 +237,11 @@ class Block(ABC):
         ``elementwise`` tells whether the optimizer scales each element of the gradient on its own.
         """
         return None
+
+    def reading(self) -> Reading | None:
+        """The outputs at the point of the last step, for the report. It runs no user's callable."""
+        size = self.linearize().magnitude() if self.smooth else 0.0
+        return Reading(self.value(), 0.0 if self.equality else -torch.inf, 0.0, size)
 
     def resume(self, known: dict[str, Any]) -> dict[str, Any]:
         """Take up what a solver remembered of this block's forerunner, in any format."""

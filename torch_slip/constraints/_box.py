@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._distributed._shards import local, own_part
 from .._sets._arguments import Bound, interval, require_broadcast, tensor_list
-from .._sets._protocol import Block, Constraint, Depth, Linear, Scope
+from .._sets._protocol import Block, Constraint, Depth, Linear, Reading, Scope
 from .._vector import WIDE, largest, least_positive, working_dtype
 from ..errors import ConstraintError
 
@@ -125,6 +125,9 @@ class Bounds(Block):
         if self.fixed is not None:
             value = value.masked_fill(self.fixed & (x == self.lowest), -math.inf)
         return largest(value).to(WIDE)
+
+    def reading(self) -> Reading | None:
+        return Reading(self.stored(), self.lower, self.upper)
 
     def linearize(self) -> Linear:
         return _BoundsLinear(self, *self._rows[1:])

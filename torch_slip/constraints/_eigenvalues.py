@@ -12,7 +12,7 @@ from torch import Tensor
 from .._sets._arguments import Bound, interval, one_tensor
 from .._sets._matrices import eigh, full_precision, symmetric
 from .._sets._projectable import Projectable
-from .._sets._protocol import Block, Constraint, Depth, Scope
+from .._sets._protocol import Block, Constraint, Depth, Reading, Scope
 from .._vector import WIDE, least_positive, rounding, working_dtype
 from ..errors import ConstraintError
 
@@ -80,6 +80,11 @@ class Spectrum(Projectable):
         rows = torch.maximum(self._lower - values, values - self._upper)
         peak, skew = (rows + room * self._level(values)).amax(), (x - x.mT).abs().amax()
         return torch.where(skew == 0, peak, peak.maximum(skew))
+
+    def reading(self) -> Reading | None:
+        values = eigh(self.stored()[0].to(WIDE))[0].flatten()
+        worst = torch.minimum(self._upper - values, values - self._lower).argmin()
+        return Reading(values[worst], self._lower, self._upper, values.abs().amax())
 
     def scale(self) -> float:
         inside = eigh(symmetric(self.stored()[0]))[0].clamp(self._lower, self._upper)

@@ -16,7 +16,7 @@ from .._sets._arguments import positive
 from .._sets._centered import Centered
 from .._sets._l1_lifted import Envelope
 from .._sets._projectable import Projectable
-from .._sets._protocol import Block, Constraint, Depth, Scope
+from .._sets._protocol import Block, Constraint, Depth, Reading, Scope
 from .._sets._region import Join, Landing, Update
 from .._torch import local
 from .._vector import WIDE, dot, rounding, smaller, working_dtype
@@ -115,6 +115,9 @@ class Diamond(Projectable):
         offsets = self._offsets(points) + list(map(self.offset, self._frozen))
         found = self._total(map(torch.abs, offsets)) + room * self._share * self._radii
         return ((found.maximum(self._naive(offsets)) if room else found) - self._radii).amax()
+
+    def reading(self) -> Reading | None:
+        return Reading(self.value() + self.radius, upper=self.radius)
 
     def scale(self) -> float:
         return self.radius

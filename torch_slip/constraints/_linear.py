@@ -14,7 +14,7 @@ from .._distributed._shards import local, own_part
 from .._sets._arguments import constant, require_broadcast, tensor_list
 from .._sets._dense import MatrixLinear
 from .._sets._polyhedron import least_push
-from .._sets._protocol import Block, Constraint, Depth, Linear, Scope
+from .._sets._protocol import Block, Constraint, Depth, Linear, Reading, Scope
 from .._vector import WIDE, largest, rounding
 from ..errors import ConstraintError, InfeasibleError
 
@@ -141,6 +141,11 @@ class Affine(Block):
 
     def value(self) -> Tensor:
         return self._whole.jvp([local(t).to(WIDE) for t in self._tensors]) - self._b
+
+    def reading(self) -> Reading | None:
+        if self.equality:
+            return super().reading()
+        return Reading(self.value() + self._b, upper=self._b, size=self.linearize().magnitude())
 
     def linearize(self) -> Linear:
         return self._moving.at(self.value())

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._sets._arguments import constant, dimension, one_tensor
 from .._sets._isotonic import isotonic
 from .._sets._projectable import Projectable
-from .._sets._protocol import Block, Constraint, Depth, Linear, Scope
+from .._sets._protocol import Block, Constraint, Depth, Linear, Reading, Scope
 from .._vector import WIDE, largest, least_positive
 from ..errors import ConstraintError
 
@@ -70,6 +70,9 @@ class Gaps(Projectable):
 
     def peak(self) -> Tensor:
         return self.excess(self.stored())
+
+    def reading(self) -> Reading | None:
+        return Reading(self._gap - self.value(), lower=self._gap, size=self.scale())
 
     def linearize(self) -> Linear:
         return _GapsLinear(self)

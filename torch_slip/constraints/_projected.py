@@ -12,7 +12,7 @@ from torch import Tensor
 from .._distributed._shards import fixed_noise
 from .._sets._arguments import one_tensor
 from .._sets._projectable import Projectable
-from .._sets._protocol import Block, Constraint, Depth, Scope
+from .._sets._protocol import Block, Constraint, Depth, Reading, Scope
 from .._sets._region import Landing, Update
 from .._torch import local
 from .._vector import WIDE, largest
@@ -98,6 +98,9 @@ class Image(Projectable):
 
     def value(self) -> Tensor:
         return self._gap(*self.stored()).view(1)
+
+    def reading(self) -> Reading | None:
+        return Reading(self.tensor.new_zeros(()), 0.0, 0.0)  # The function has just returned it.
 
     def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
         size = largest(points[0].abs()).to(WIDE)

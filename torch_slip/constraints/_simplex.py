@@ -13,7 +13,7 @@ from torch import Tensor
 from .._distributed._shards import Slices, local
 from .._sets._arguments import dimension, one_tensor
 from .._sets._intervals import Intersection
-from .._sets._protocol import Block, Constraint, Depth, Linear, Scope
+from .._sets._protocol import Block, Constraint, Depth, Linear, Reading, Scope
 from .._sets._region import Join, Landing, Push, Region, Update
 from .._sets._scaling import Scaling
 from .._vector import WIDE, largest, least_positive
@@ -68,6 +68,9 @@ class UnitSums(Block):
     def value(self) -> Tensor:
         # Rounded sums along two dimensions would contradict each other about the total.
         return self.slices.sum(local(self.tensor).to(WIDE)) - 1
+
+    def reading(self) -> Reading | None:
+        return None  # The report shows the elements.
 
     def linearize(self) -> Linear:
         return _SumsLinear(self)

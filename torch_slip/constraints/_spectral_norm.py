@@ -22,7 +22,7 @@ from .._sets._matrices import (
     shifted_,
 )
 from .._sets._projectable import Projectable
-from .._sets._protocol import Block, Constraint, Depth, Scope
+from .._sets._protocol import Block, Constraint, Depth, Reading, Scope
 from .._sets._region import Landing, Update
 from .._vector import WIDE, rounding, working_dtype
 
@@ -83,6 +83,9 @@ class SingularValues(Projectable):
     def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
         gram = lower_gram(self._matrix.wide(*points) / (self._radius - room * self.level))
         return indefinite(shifted_(gram.neg_(), 1.0))
+
+    def reading(self) -> Reading | None:
+        return Reading(self.value() + self._radius, upper=self._radius)
 
     def scale(self) -> float:
         return self._radius

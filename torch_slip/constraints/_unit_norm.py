@@ -14,7 +14,7 @@ from .._distributed._shards import Slices, fixed_noise
 from .._sets._arguments import dimension, one_tensor
 from .._sets._norms import STRONGEST
 from .._sets._projectable import Projectable
-from .._sets._protocol import Block, Constraint, Depth, Scope
+from .._sets._protocol import Block, Constraint, Depth, Reading, Scope
 from .._sets._region import Join, Landing, Push, Update
 from .._sets._scaling import Scaling
 from .._vector import WIDE
@@ -70,6 +70,9 @@ class Spheres(Projectable):
 
     def value(self) -> Tensor:
         return self._norms(*self.stored()).to(WIDE) - 1
+
+    def reading(self) -> Reading | None:
+        return Reading(self.value() + 1, 1.0, 1.0)
 
     def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
         return torch.linalg.vector_norm(self._norms(*points) - 1, math.inf) - self._tolerance

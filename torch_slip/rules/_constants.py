@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._problem import Problem, label_of
+from .._problem import Problem
 from .._vector import WIDE
 from ._checks import require_number
 
@@ -80,7 +80,7 @@ def _rows(given: PerRow, name: str, problem: Problem) -> Tensor:
         if size and len(rows) not in (1, size):
             raise ValueError(
                 f"{name}[{index}] has {len(rows)} elements, but "
-                f"{label_of(index, problem.constraints[index])} has {size} inequalities. Give one "
+                f"{problem.constraints.labels()[index]} has {size} inequalities. Give one "
                 "number, or estimate the constants again for the present constraints."
             )
         if size:
