@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from typing import TypeVar
 
 import torch
+from torch import Tensor
+
+from ._host import host_for
 
 T = TypeVar("T")
 
 _AUTOCAST_DEVICES = ("cpu", "cuda", "xpu", "mps")
 
 
-def without_autograd(action: Callable[[], T]) -> T:
+def without_autograd(action: Callable[[], T], params: Iterable[Tensor] = ()) -> T:
     """Run ``action`` with gradients, autocast and inference mode off, whatever the caller has on.
 
     Autocast caches its copies of the weights, so under it a check after an update would see the
-    old point. The cache is cleared at the end too, for the caller's next forward pass.
+    old point. The cache is cleared at the end too, for the caller's next forward pass. Float64
+    works within ``action`` even if the device of ``params`` has none.
     """
     recording = torch.is_grad_enabled()
     try:
-        result = _without_modes(action)
+        with host_for(params):
+            result = _without_modes(action)
         torch.set_grad_enabled(recording)
     except BaseException:  # Not finally: an interrupt there would leave the gradients off.
         torch.set_grad_enabled(recording)

@@ -20,11 +20,12 @@ from ._distributed._ranks import Ranks, check_across_ranks, refuse_zero_redundan
 from ._distributed._shards import is_distributed, local
 from ._feasibility import restore
 from ._functions._probe import watching_modules
+from ._host import host_for
 from ._hyperparameters import check_options, check_rate
 from ._info import Info, NoMultipliers, Summary, unknown_estimate
 from ._inputs import Constraints, constraint_list, refuse_module
 from ._modes import without_autograd
-from ._problem import Problem, kind_of
+from ._problem import Problem, device_of, kind_of
 from ._rollback import rollback
 from ._sets._protocol import Constraint
 from ._solvers._slots import rate
@@ -133,9 +134,10 @@ class FeasibleOptimizer(torch.optim.Optimizer):
     @property
     def info(self) -> Info:
         """The report on the last step."""
-        info = self._stepper.info()
-        if self._report[0] is not info or self._stepped is None:
-            self._report = info, without_autograd(partial(self._with_summaries, info))
+        with host_for(self._params()):
+            info = self._stepper.info()
+            if self._report[0] is not info or self._stepped is None:
+                self._report = info, without_autograd(partial(self._with_summaries, info))
         return self._report[1]
 
     def _with_summaries(self, info: Info) -> Info:
@@ -186,7 +188,7 @@ class FeasibleOptimizer(torch.optim.Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        without_autograd(self._step)
+        without_autograd(self._step, (p for group in self.param_groups for p in group["params"]))
         return loss
 
     def _take_constraints_of_groups(self) -> None:
@@ -243,9 +245,7 @@ class FeasibleOptimizer(torch.optim.Optimizer):
         return not (self._ranks().worst([float(moving)])[0] if sharded else moving)
 
     def _ranks(self) -> Ranks:
-        params = self._params()
-        device = next((p for p in params if p.requires_grad), params[0]).device
-        return Ranks(device, self._options["across_ranks"], self._process_group)
+        return Ranks(device_of(self._params()), self._options["across_ranks"], self._process_group)
 
     def _params(self) -> list[Tensor]:
         return list(dict.fromkeys(p for group in self.param_groups for p in group["params"]))
@@ -364,7 +364,9 @@ class FeasibleOptimizer(torch.optim.Optimizer):
             outline = checkpoint.outline_of(self._problem)
         else:
             outline = self._saved_outline()
-        return {"method": self._method(), "constraints": outline, "stepper": self._stepper.state()}
+        with host_for(self._params()):
+            stepper = self._stepper.state()
+        return {"method": self._method(), "constraints": outline, "stepper": stepper}
 
     def state_dict(self) -> dict[str, Any]:
         """The optimizer's state, as tensors and plain values that ``weights_only=True`` loads."""
@@ -418,8 +420,8 @@ class FeasibleOptimizer(torch.optim.Optimizer):
             # A callable may not be ready to run yet. Its shape is then compared at the first step.
             if shapes is not None:
                 with suppress(Exception):
-                    alone = without_autograd(partial(Problem, params, [self.constraints[index]]))
-                    (own[index],) = checkpoint.outline_of(alone)
+                    alone = partial(Problem, params, [self.constraints[index]])
+                    (own[index],) = checkpoint.outline_of(without_autograd(alone, params))
         checkpoint.require_same_constraints(document["constraints"], own)
         marks = checkpoint.marks_of(self.constraints, params)
         checkpoint.require_same_order(document.get("marks", []), marks)

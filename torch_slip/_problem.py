@@ -26,6 +26,11 @@ def kind_of(constraint: AnyConstraint) -> str:
     return type(constraint).__name__ if isinstance(constraint, Constraint) else "callable"
 
 
+def device_of(params: Sequence[Tensor]) -> torch.device:
+    """Where the work on ``params`` is done. Offloading leaves frozen weights on the meta device."""
+    return min(params, key=lambda param: (not param.requires_grad, param.is_meta)).device
+
+
 def require_exact(constraints: Sequence[AnyConstraint], user: str) -> None:
     """Refuse a constraint that can only be estimated, since ``user`` needs exact values."""
     for label, constraint in zip(ConstraintList(constraints).labels(), constraints):
@@ -52,7 +57,7 @@ class Problem:
     ) -> None:
         self.params, self.constraints = params, ConstraintList(constraints)
         self.movable = [p for p in params if p.requires_grad] if movable is None else movable
-        self.ranks = ranks or Ranks(params[0].device, "independent")
+        self.ranks = ranks or Ranks(device_of(params), "independent")
         if ranks is not None:
             ranks.cover(params)
             limits = [c.stamp() for c in constraints if isinstance(c, Constraint)]

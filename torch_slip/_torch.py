@@ -36,7 +36,8 @@ def local(tensor: Tensor) -> Tensor:
 
 def version(tensor: Tensor) -> int:
     """A count that grows when ``tensor`` is edited in place, other than through ``.data``."""
-    return tensor._version
+    part = local(tensor)  # A shard keeps a count of its own.
+    return tensor._version if part is tensor else tensor._version + part._version
 
 
 def gradient_hooks(tensor: Tensor) -> dict[int, Any] | None:

@@ -87,6 +87,30 @@ def _dot_pieces(tensor: Tensor) -> Sequence[Tensor]:
     return flat.split(_DOT_PIECE) if is_long else [flat]
 
 
+def upload(numbers: Any, device: torch.device, dtype: torch.dtype = WIDE) -> Tensor:
+    """Python ``numbers`` on ``device``. Unlike ``torch.tensor``, it does not wait for a GPU."""
+    return torch.tensor(numbers, dtype=dtype, device="cpu").to(device, non_blocking=True)
+
+
+def running_sum(x: Tensor, dim: int) -> Tensor:
+    """``cumsum`` in float64. A GPU would add in another order on every rank."""
+    if x.is_cpu:
+        return x.cumsum(dim, dtype=WIDE)
+    total, length, shift = x.to(WIDE, copy=True), x.shape[dim], 1
+    while shift < length:
+        earlier = total.narrow(dim, 0, length - shift).clone()
+        total.narrow(dim, shift, length - shift).add_(earlier)
+        shift *= 2
+    return total
+
+
+def totals(terms: Tensor, owner: Tensor, count: int) -> Tensor:
+    """The sum of the ``terms`` of each of ``count`` owners, with the same bits on every rank."""
+    if terms.is_cpu:
+        return terms.new_zeros(count).scatter_add_(0, owner, terms)
+    return terms.new_zeros(count).index_put_((owner,), terms, accumulate=True)
+
+
 def larger(a: Any, b: Any) -> Any:
     """The elementwise maximum of numbers or tensors."""
     if isinstance(a, Tensor):

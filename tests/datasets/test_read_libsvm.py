@@ -10,7 +10,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torch_slip.datasets import read_libsvm
+from torch_slip.datasets import load_mushrooms, read_libsvm
 
 pytest.importorskip("libsvm")
 
@@ -33,6 +33,13 @@ def read(tmp_path):
 
 
 class TestFiles:
+    def test_both_tensors_land_on_the_default_device(self, tmp_path):
+        (tmp_path / "rows").write_text(TEXT)
+        with torch.device("meta"):
+            tensors = [*read_libsvm(tmp_path / "rows"), *load_mushrooms()]
+        assert all(tensor.is_meta for tensor in tensors)
+        assert [tuple(tensor.shape) for tensor in tensors] == [(2, 3), (2,), (8124, 112), (8124,)]
+
     def test_tensors_suit_cross_entropy(self, tmp_path):
         (tmp_path / "rows").write_text(TEXT)
         features, labels = read_libsvm(str(tmp_path / "rows"))

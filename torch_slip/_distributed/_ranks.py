@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 ACROSS_RANKS = ("same", "mean", "independent")
 
-_COLLECTIVES = ("all", "_all", "reduce", "_reduce", "broadcast", "scatter")
+_COLLECTIVES = ("all", "_all", "reduce", "_reduce", "broadcast", "scatter", "shard_dim_all")
 
 
 def check_across_ranks(across_ranks: str) -> None:
@@ -53,7 +53,8 @@ class _BeforeCollectives(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if any(map(is_distributed, types)):
             return NotImplemented  # DTensor turns it into plain operations, which come back.
-        if "c10d" in func.namespace and func.name().split("::")[1].startswith(_COLLECTIVES):
+        communicates = "c10d" in func.namespace or func.namespace == "_dtensor"
+        if communicates and func.name().split("::")[1].startswith(_COLLECTIVES):
             self._hook()
         return func(*args, **(kwargs or {}))
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -35,6 +36,10 @@ def distributed_like(part: Tensor, param: Any) -> Tensor:
     from torch.distributed.tensor import DTensor
 
     mesh, placements = param.device_mesh, param.placements
+    if part.device.type != mesh.device_type:  # It is offloaded, and from_local would upload it.
+        whole = torch.empty_like(param, dtype=part.dtype, requires_grad=False)
+        local(whole).copy_(part)
+        return whole
     return DTensor.from_local(part, mesh, placements, shape=param.shape, stride=param.stride())
 
 
@@ -55,9 +60,15 @@ class Shards:
         return self._reduce(tensor.nan_to_num(math.inf, math.inf, -math.inf), dist.ReduceOp.MAX)
 
     def _reduce(self, tensor: Tensor, op: Any) -> Tensor:
-        total = tensor.detach().clone(memory_format=torch.contiguous_format)
+        device = tensor.device if tensor.device.type in self._served else self._served[0]
+        total = tensor.detach().to(device, memory_format=torch.contiguous_format, copy=True)
         dist.all_reduce(total, op, self.group)
-        return total
+        return total.to(tensor.device)
+
+    @cached_property
+    def _served(self) -> list[str]:
+        """The kinds of device that the group serves. NCCL takes no shard from a CPU offload."""
+        return [pair.partition(":")[0] for pair in dist.get_backend_config(self.group).split(",")]
 
 
 def _split(tensor: Any, label: str = "A constraint") -> tuple[int, int] | None:

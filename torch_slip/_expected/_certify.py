@@ -12,12 +12,12 @@ from torch import Tensor
 
 from .._functions._combine import Tangent
 from .._functions._feed import Passes, require_batches
+from .._functions._intervals import betting_bound, student_quantile
 from .._functions._probe import eagerly, refusing_stateful_modules
 from .._sets._arguments import require_broadcast
 from .._vector import WIDE
 from ..constraints._expected import Expected, checked_confidence, name_of_output
 from ..errors import ConstraintError
-from .._functions._intervals import betting_bound, student_quantile
 
 LEAST_BATCHES = 10
 _LEAST_EVENTS = 8

@@ -18,7 +18,7 @@ from .._inputs import (
     problem_inputs,
 )
 from .._modes import without_autograd
-from .._problem import Problem, components
+from .._problem import Problem, components, device_of
 from .._rollback import rollback
 from .._sets._protocol import Block, Scope
 from .._vector import WIDE, largest
@@ -64,7 +64,7 @@ def find_feasible(
         raise ValueError(
             "No parameter requires a gradient. Call requires_grad_() on those to move."
         )
-    ranks = Ranks(tensors[0].device, across_ranks, process_group)
+    ranks = Ranks(device_of(tensors), across_ranks, process_group)
 
     def run() -> float:
         movable = [tensor for tensor in tensors if tensor.requires_grad]
@@ -76,7 +76,7 @@ def find_feasible(
             )
             return _distance(movable, saved)
 
-    return without_autograd(run)
+    return without_autograd(run, tensors)
 
 
 def bind_within_bounds(

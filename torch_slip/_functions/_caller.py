@@ -35,6 +35,8 @@ class Caller:
         self.fully_sharded = FullySharded()
         self._switched_off: list[nn.Module] = []
         self._avoids_cudnn, self._buffers = False, Buffers(label)
+        self._homes = {param.device for param in scope.movable}
+        """An offloaded model computes on another device than the one that holds its parameters."""
 
     def own(self) -> Tensor:
         """This rank's output."""
@@ -145,7 +147,7 @@ class Caller:
             )
         if self._scope.ranks.sharded and not self.fully_sharded:
             refuse_gathered_copies(output, self._scope.params, self.label)
-        return output
+        return output.to(*self._homes) if len(self._homes) == 1 else output
 
 
 @contextmanager

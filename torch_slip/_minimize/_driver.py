@@ -86,7 +86,7 @@ def minimize(
             solver.point.flat.store(solver.point.x)
             raise
 
-    return without_autograd(run)
+    return without_autograd(run, tensors)
 
 
 def _check_objective(objective: Any) -> None:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._distributed._shards import is_distributed
+from .._host import lacks_float64
 from .._torch import local, version
 from .._vector import WIDE
 from ..errors import ConstraintError
@@ -75,6 +76,7 @@ def constant(value: Any, name: str, owner: str) -> Tensor:
         raise ConstraintError(
             f"{owner} needs {name} as numbers or a tensor, but got {type(value).__name__}."
         ) from error
+    tensor = tensor.cpu() if lacks_float64(tensor) else tensor
     return tensor if tensor.is_floating_point() else tensor.to(WIDE)
 
 

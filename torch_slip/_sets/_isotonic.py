@@ -7,6 +7,8 @@ import math
 import torch
 from torch import Tensor
 
+from .._vector import running_sum, totals
+
 _MOST_PAIRS = 1 << 16
 
 
@@ -26,7 +28,7 @@ def _from_all_means(y: Tensor, weight: Tensor) -> Tensor:
     length = y.shape[-1]
     before = torch.ones(length, length, dtype=torch.bool, device=y.device).tril_(-1)
     terms = torch.stack([weight * y, weight])[..., None, :].masked_fill(before, 0)
-    sums, masses = terms.cumsum(-1)
+    sums, masses = running_sum(terms, -1)
     least = (sums / masses).flip(-1).cummin(-1).values.flip(-1)
     return least.masked_fill_(before, -math.inf).amax(-2)
 
@@ -43,16 +45,9 @@ def _by_pooling(y: Tensor, weight: Tensor, length: int) -> Tensor:
         pools = int(owner[-1]) + 1
         if pools == len(means):
             break
-        sums, masses = _totals(sums, owner, pools), _totals(masses, owner, pools)
+        sums, masses = totals(sums, owner, pools), totals(masses, owner, pools)
         means, firsts = (sums / masses).nan_to_num_(), owner[firsts]
         owners.append(owner)
     for owner in reversed(owners):
         means = means.index_select(0, owner)
     return means
-
-
-def _totals(terms: Tensor, owner: Tensor, pools: int) -> Tensor:
-    if terms.is_cpu:
-        return terms.new_zeros(pools).scatter_add_(0, owner, terms)
-    # On a GPU, only this form adds in the same order on every rank.
-    return terms.new_zeros(pools).index_put_((owner,), terms, accumulate=True)

@@ -286,7 +286,7 @@ class Average(Block):
             return {}
         nodes = graph_of(means) if means.isnan().any() else ()
         hooks = [node.register_hook(_without_nan) for node in nodes]
-        seed = weights.to(means.dtype).to(means.device).view(means.shape)
+        seed = weights.to(means.dtype).to(means.device, non_blocking=True).view(means.shape)
         try:
             found = (
                 sharded.gradients(means, seed, self.params)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._distributed._shards import local, own_part
+from .._host import host_for
 from .._sets._arguments import constant, require_broadcast, tensor_list
 from .._sets._dense import MatrixLinear
 from .._sets._polyhedron import least_push
@@ -30,7 +31,8 @@ class _LinearConstraint(Constraint):
         if len(set(self._tensors)) < len(self._tensors):
             raise ConstraintError(f"{name} lists a tensor twice. List it once and add its columns.")
         self.A, self.b = A, b
-        self._system(name)
+        with host_for(self._tensors):
+            self._system(name)
 
     def limits(self) -> list[Any]:
         return [self.A, self.b]

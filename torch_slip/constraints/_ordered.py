@@ -13,7 +13,7 @@ from .._sets._arguments import constant, dimension, one_tensor
 from .._sets._isotonic import isotonic
 from .._sets._projectable import Projectable
 from .._sets._protocol import Block, Constraint, Depth, Linear, Reading, Scope
-from .._vector import WIDE, largest, least_positive
+from .._vector import WIDE, largest, least_positive, running_sum
 from ..errors import ConstraintError
 
 
@@ -90,12 +90,12 @@ class Gaps(Projectable):
         size = size.amax(-1, True) if depth.roundings > 2 else size[..., 1:].maximum(size[..., :-1])
         level = self.rounding * size + (self.level + least_positive(self.tensor.dtype))
         gaps = (depth.at(level) + self._gap).expand_as(y[..., 1:])
-        rise = torch.nn.functional.pad(gaps, (1, 0)).cumsum(-1, dtype=WIDE)
+        rise = running_sum(torch.nn.functional.pad(gaps, (1, 0)), -1)
         point = isotonic(y - rise, weight.reciprocal().to(WIDE)) + rise
         return [point.to(y.dtype).movedim(-1, self.dim)]
 
     def rows_of(self, forces: list[Tensor]) -> Tensor:
-        return forces[0].cumsum(self.dim, dtype=WIDE).narrow(self.dim, 0, self.gaps).clamp_min(0)
+        return running_sum(forces[0], self.dim).narrow(self.dim, 0, self.gaps).clamp_min(0)
 
 
 class _GapsLinear(Linear):

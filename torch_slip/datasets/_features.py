@@ -57,14 +57,14 @@ class Features:
                 "To read rows of zeros, pass n_features=.",
             )
         self._check_size(path)
-        matrix = torch.zeros(len(self._lines), self._width, dtype=self._dtype)
+        matrix = torch.zeros(len(self._lines), self._width, dtype=self._dtype, device="cpu")
         if self._values:
             rows = torch.repeat_interleave(torch.frombuffer(self._lengths, dtype=torch.int64))
             columns = torch.frombuffer(self._indices, dtype=torch.int64) - self._first_index
             values = torch.frombuffer(self._values, dtype=torch.float64).to(self._dtype)
             self._check_range(path, rows, values)
             matrix[rows, columns] = values
-        return matrix
+        return matrix.to(torch.get_default_device())
 
     @property
     def _columns_used(self) -> int:

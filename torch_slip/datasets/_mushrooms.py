@@ -27,4 +27,4 @@ def load_mushrooms(*, dtype: torch.dtype = torch.float32) -> tuple[Tensor, Tenso
 def _one_hot(attribute: Sequence[str]) -> Tensor:
     """One column for each level that occurs, in alphabetical order."""
     codes = {level: code for code, level in enumerate(sorted(set(attribute)))}
-    return torch.nn.functional.one_hot(torch.tensor([codes[level] for level in attribute]))
+    return torch.tensor([codes[level] for level in attribute])[:, None] == torch.arange(len(codes))

@@ -75,7 +75,7 @@ def estimate_constants(
                 param.copy_(start)
         return constants
 
-    return without_autograd(run)
+    return without_autograd(run, tensors)
 
 
 class _Sample(NamedTuple):
