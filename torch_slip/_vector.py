@@ -52,8 +52,10 @@ def sum_of_squares(x: Tensor) -> Tensor:
     return (x * x).sum()
 
 
-def plus(x: Tensor, y: Tensor, factor: Tensor | float) -> Tensor:
-    """x + factor·y, in one pass."""
+def plus(x: Any, y: Any, factor: Tensor | float) -> Any:
+    """x + factor·y, for numbers, or for tensors in one pass."""
+    if not isinstance(x, Tensor):
+        return x + factor * y
     return x.addcmul(y, factor) if isinstance(factor, Tensor) else x.add(y, alpha=storable(factor))
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._distributed._shards import LONGEST_ROW, Slices, own_part
 from .._torch import local
-from .._vector import WIDE, larger, largest, smaller, storable, sum_of_squares, working_dtype
+from .._vector import WIDE, dot, larger, largest, smaller, storable, sum_of_squares, working_dtype
 from ..errors import ConstraintError
 from ._bounded_norms import BoundedNorms
 from ._protocol import Block, Depth, Linear, Reading, Scope
@@ -247,6 +247,17 @@ class Ball(Norms):
         if self.on_host:
             return self.measure(points) - (self.limit - room * self.level)
         return super().excess(points, room)
+
+    def balancing(self, push: Push) -> Tensor:
+        """A long step leaves the ball even along its tangent, which z would take for a pull. The
+        force would then act as a far too strong weight decay, from which units never recover."""
+        pairs = push.gradients, self.offsets(push.points)
+        products = (
+            self.sums(list(map(torch.mul, *pairs)))
+            if self.count > 1
+            else self.shards.sum(dot(*pairs)).view(1)
+        )
+        return products.clamp_max_(0) * (-STRONGEST / 2 / larger(self._room(), self.level))
 
     def measure(self, points: list[Tensor]) -> Tensor:
         first, *others = map(sum_of_squares, points)

@@ -190,6 +190,10 @@ class Region(ABC):
             torch.add(g, force, out=out)
         return push.z
 
+    def balancing(self, push: Push) -> Tensor | None:
+        """The multipliers that would cancel the gradients' normal part, if they are to limit z."""
+        return None
+
     def measure(self, points: list[Tensor]) -> Tensor:
         """The number that a region which is ``on_host`` needs of ``points``."""
         raise NotImplementedError

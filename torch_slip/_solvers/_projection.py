@@ -9,7 +9,8 @@ from functools import partial
 from torch import Tensor
 
 from .._sets._region import Region
-from ._batch import Batch, BatchStep
+from ._batch import Batch
+from ._batch_step import BatchStep
 from ._layout import SMALL
 from ._margin import TRIALS
 from ._protocol import Gradients, Memory, Move, Outcome, Solver, Start, Step
