@@ -1,6 +1,7 @@
 """The sets that are kept by a projection, beside what a user would otherwise write.
 
     speed     a whole training step on one square layer, in CPU time, the methods taking turns
+    batched   optimizer.step() alone on many small matrices, in one tensor and in many
     loss      the training loss of a small network on scikit-learn's digits, each method tuned
     drift     the worst error of the equalities over many float32 steps
 
@@ -14,6 +15,7 @@ import statistics
 import time
 from collections.abc import Callable
 from functools import partial
+from itertools import cycle
 from typing import Any
 
 import torch
@@ -28,6 +30,7 @@ from torch_slip.constraints import Eigenvalues, L1Ball, Ordered, Orthonormal, Sp
 Projection = Callable[[Tensor], Tensor]
 Method = Callable[[nn.Module, list[nn.Linear], float], torch.optim.Optimizer]
 
+MATRIX_SETS = "Orthonormal", "SpectralNorm"
 FEW = "SpectralNorm-few"
 """Here only four singular values press against the limit."""
 
@@ -173,6 +176,48 @@ def speed(options: argparse.Namespace) -> None:
                 print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
+def stack_stepper(count: int, side: int, method: str) -> Callable[[], None]:
+    """Steps of ``count`` matrices towards a noisy target. The gradients are made beforehand."""
+    torch.manual_seed(0)
+    start, gradients = polar(torch.randn(count, side, side)), torch.randn(8, count, side, side)
+    gradients += torch.randn(count, side, side)
+    kind, _, layout = method.partition(", ")
+    params = [nn.Parameter(x.clone()) for x in (start if layout == "apart" else [start])]
+    if kind == "geoopt":
+        import geoopt
+
+        params = [geoopt.ManifoldParameter(start, manifold=getattr(geoopt, layout)())]
+        optimizer = geoopt.optim.RiemannianAdam(params, lr=1e-2)
+    else:
+        build = Orthonormal if kind == "Orthonormal" else partial(SpectralNorm, max_norm=1.01)
+        optimizer = SLIPAdam(params, [build(x, batched=True) for x in params], lr=1e-2)
+    batches = cycle([list(batch) if layout == "apart" else [batch] for batch in gradients])
+
+    def step() -> None:
+        for param, gradient in zip(params, next(batches)):
+            param.grad = gradient
+        optimizer.step()
+
+    return step
+
+
+def batched(options: argparse.Namespace) -> None:
+    methods = [f"{kind}, {layout}" for kind in MATRIX_SETS for layout in ("stacked", "apart")]
+    methods += ["geoopt, EuclideanStiefel", "geoopt, CanonicalStiefel"]
+    print(f"| ms a step | {' | '.join(methods)} |\n" + "|---" * (len(methods) + 1) + "|")
+    for count, side in (1000, 3), (1000, 8), (500, 8):
+        steps = [stack_stepper(count, side, method) for method in methods]
+        seconds: list[list[float]] = [[] for _ in steps]
+        for _ in range(10):
+            for step, own in zip(steps, seconds):
+                for _ in range(3):
+                    start = time.process_time()
+                    step()
+                    own.append(time.process_time() - start)
+        cells = [f"{1e3 * statistics.median(own[9:]):.2f}" for own in seconds]
+        print(f"| {count} of {side}×{side} | {' | '.join(cells)} |", flush=True)
+
+
 def loss(options: argparse.Namespace) -> None:
     """64-48-10 with tanh and both weights constrained: 800 steps at batch 128, cosine decay."""
     from sklearn.datasets import load_digits
@@ -235,7 +280,7 @@ def drift(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    tasks = {task.__name__: task for task in (speed, loss, drift)}
+    tasks = {task.__name__: task for task in (speed, batched, loss, drift)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

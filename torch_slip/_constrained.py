@@ -17,7 +17,6 @@ from ._inputs import AcrossRanks, Constraints, OnInfeasible
 from ._optimizer import FeasibleOptimizer
 from ._rollback import rollback
 from ._step import Wrapped
-from ._vector import working_dtype
 
 _KERNEL_OPTIONS = {"foreach", "fused", "capturable", "differentiable", "decoupled_weight_decay"}
 
@@ -172,7 +171,7 @@ class Constrained(FeasibleOptimizer):
                     entries.pop(_STATELESS, None)
                     own_state[param] = {
                         name: entries.pop(name).to(
-                            param.device, working_dtype(param.dtype), copy=True
+                            param.device, torch.promote_types(param.dtype, torch.float32), copy=True
                         )
                         for name in list(filter(self._has_own_shape, entries))
                     }

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
 
@@ -23,7 +24,7 @@ def check_rate(group: dict[str, Any]) -> None:
 
 
 def check_group(group: dict[str, Any]) -> None:
-    """Refuse a group's bad hyperparameters and complex parameters."""
+    """Refuse a group's bad hyperparameters and parameters."""
     check_rate(group)
     for name in ("momentum", "dampening", "weight_decay", "eps"):
         if name in group:
@@ -50,10 +51,10 @@ def check_group(group: dict[str, Any]) -> None:
 def check_parameters(group: dict[str, Any]) -> None:
     """Refuse parameters that no step can move."""
     for param in group["params"]:
-        if param.requires_grad and not param.is_floating_point():
+        if param.requires_grad and param.dtype is torch.complex32:
             raise ValueError(
-                f"A parameter has dtype {param.dtype}, but only real floating-point ones can be "
-                "optimized. Store it as torch.view_as_real(parameter)."
+                "A parameter has dtype torch.complex32, for which PyTorch lacks most operations. "
+                "Store it as torch.complex64."
             )
 
 

@@ -9,6 +9,7 @@ from typing import Any, Literal, Self
 from torch import Tensor, nn
 
 from ._sets._protocol import Constraint
+from ._torch import local
 from .constraints._callable import require_plain_callable
 from .errors import ConstraintError
 
@@ -119,9 +120,11 @@ def _tensors(params: Tensor | Iterable[Any], constraints: list[AnyConstraint]) -
             yield from _tensors(item["params"], constraints)
             continue
         tensor = item[1] if isinstance(item, tuple) else item
-        if not (isinstance(tensor, Tensor) and tensor.is_floating_point() and tensor.is_leaf):
+        if not (
+            isinstance(tensor, Tensor) and local(tensor).is_floating_point() and tensor.is_leaf
+        ):
             raise ValueError(
-                "params must hold real floating-point leaf tensors, such as model.parameters(), "
+                "params must hold floating-point leaf tensors, such as model.parameters(), "
                 f"but one is {getattr(tensor, 'dtype', type(tensor).__name__)} or the result of "
                 "an operation."
             )

@@ -32,6 +32,7 @@ from ._solvers._slots import rate
 from ._step import Base, DefaultStepper, prepare_state
 from ._stepper import Stepper
 from ._summary import summaries
+from ._torch import shard
 from ._warn import warn
 from .errors import CheckpointError, ConstraintError, InfeasibleError, RestoredWarning
 
@@ -241,7 +242,7 @@ class FeasibleOptimizer(torch.optim.Optimizer):
             return False
         grads = [p.grad for g in self.param_groups for p in g["params"] if p.requires_grad]
         moving = any(g is None or g.is_sparse or bool(local(g).any()) for g in grads)
-        sharded = any(g is not None and local(g) is not g for g in grads)
+        sharded = any(g is not None and is_distributed(g) for g in grads)
         return not (self._ranks().worst([float(moving)])[0] if sharded else moving)
 
     def _ranks(self) -> Ranks:
@@ -274,7 +275,7 @@ class FeasibleOptimizer(torch.optim.Optimizer):
                 self._check_rate(group)
             signature += id(group), rate(group) > 0, self._base.traits(group)
             signature += self._base.premises(group)
-            stored = [p if type(p) is Parameter else local(p) for p in group["params"]]
+            stored = [p if type(p) is Parameter else shard(p) for p in group["params"]]
             signature += map(_FACTS, group["params"])
             for fact in (id, Tensor.data_ptr, Tensor.stride):
                 signature += map(fact, stored)

@@ -31,6 +31,15 @@ def device_of(params: Sequence[Tensor]) -> torch.device:
     return min(params, key=lambda param: (not param.requires_grad, param.is_meta)).device
 
 
+def require_real(params: Sequence[Tensor], user: str) -> None:
+    """Refuse complex parameters, which ``user`` does not take."""
+    if any(param.is_complex() for param in params):
+        raise ValueError(
+            f"{user} takes no complex parameters. Store them as torch.view_as_real(parameter), or "
+            "train with the default step."
+        )
+
+
 def require_exact(constraints: Sequence[AnyConstraint], user: str) -> None:
     """Refuse a constraint that can only be estimated, since ``user`` needs exact values."""
     for label, constraint in zip(ConstraintList(constraints).labels(), constraints):

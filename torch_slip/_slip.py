@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from . import _checkpoint as checkpoint
@@ -12,10 +13,9 @@ from ._distributed._shards import is_distributed
 from ._hyperparameters import check_group
 from ._inputs import AcrossRanks, Constraints, OnInfeasible, refuse_module
 from ._optimizer import FeasibleOptimizer
-from ._problem import Problem, require_exact
+from ._problem import Problem, require_exact, require_real
 from ._step import SGD, AdamW, Base, require_finite_gradients
 from ._stepper import Stepper
-from ._vector import working_dtype
 from .errors import ConstraintError
 from .rules import Rule
 
@@ -58,7 +58,7 @@ class _BuiltIn(FeasibleOptimizer):
             for param, key in zip(group["params"], saved["params"]):
                 for name, value in loaded["state"].get(key, {}).items():
                     if isinstance(value, Tensor) and name != "step":
-                        dtype = working_dtype(param.dtype)
+                        dtype = torch.promote_types(param.dtype, torch.float32)
                         dense = value.to_dense() if value.is_sparse else value
                         self.state[param][name] = dense.to(param.device, dtype, copy=True)
 
@@ -151,6 +151,7 @@ class SLIP(_BuiltIn):
     def _advance(self, problem: Problem, restore: Callable[[], None]) -> None:
         if self._rule is not None:
             require_exact(problem.constraints, "A rule of the paper")
+            require_real(problem.movable, "A rule of the paper")
             if any(map(is_distributed, problem.params)):
                 raise ConstraintError("The paper's rules do not run under FSDP. Leave out rule=.")
             require_finite_gradients(self.param_groups, problem.ranks)

@@ -29,14 +29,20 @@ def is_distributed(tensor: Tensor) -> bool:
     return hasattr(tensor, "_local_tensor")
 
 
-def local(tensor: Tensor) -> Tensor:
+def shard(tensor: Tensor) -> Tensor:
     """The part of ``tensor`` that this process stores."""
     return getattr(tensor, "_local_tensor", tensor)
 
 
+def local(tensor: Tensor) -> Tensor:
+    """That part in real numbers, which is all that solvers see: a complex number is a pair."""
+    part = getattr(tensor, "_local_tensor", tensor)
+    return torch.view_as_real(part.resolve_conj()) if part.is_complex() else part
+
+
 def version(tensor: Tensor) -> int:
     """A count that grows when ``tensor`` is edited in place, other than through ``.data``."""
-    part = local(tensor)  # A shard keeps a count of its own.
+    part = shard(tensor)  # A shard keeps a count of its own.
     return tensor._version if part is tensor else tensor._version + part._version
 
 

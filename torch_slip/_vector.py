@@ -24,7 +24,17 @@ _DOT_PIECE = 1 << 17
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     """The dtype of moments and arithmetic for parameters stored as ``dtype``."""
-    return dtype if dtype is WIDE else torch.float32
+    return WIDE if dtype is WIDE or dtype is torch.complex128 else torch.float32
+
+
+def real_shape(tensor: Tensor) -> torch.Size:
+    """The shape of ``tensor`` in real numbers, over all ranks."""
+    return torch.Size([*tensor.shape, 2]) if tensor.is_complex() else tensor.shape
+
+
+def elements(tensor: Tensor) -> int:
+    """How many real numbers ``tensor`` has, over all ranks."""
+    return real_shape(tensor).numel()
 
 
 def rounding(dtype: torch.dtype) -> float:

@@ -68,9 +68,9 @@ def test_a_rate_in_the_place_of_the_constraints(cls):
 
 
 @pytest.mark.parametrize("cls", [SLIP, SLIPAdam])
-def test_a_complex_parameter(cls):
-    with pytest.raises(ValueError, match="view_as_real"):
-        cls([torch.ones(2, dtype=torch.complex64, requires_grad=True)])
+def test_a_complex_parameter_in_half_precision(cls):
+    with warnings.catch_warnings(action="ignore"), pytest.raises(ValueError, match="complex32"):
+        cls([torch.ones(2, dtype=torch.complex32, requires_grad=True)])
 
 
 @every_optimizer

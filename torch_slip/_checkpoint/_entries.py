@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._torch import local
+from .._torch import local, shard
 from ..errors import CheckpointError
 from ._document import PLACEHOLDERS
 
@@ -40,7 +40,7 @@ def _kind(value: Any, param: Tensor | None = None) -> str:
 
 def _is_finite(value: Any) -> bool:
     if isinstance(value, Tensor):
-        value = local(value)
+        value = shard(value)
         if type(value) is not Tensor or value.is_meta:  # A quantized moment answers few questions.
             return True
         return bool((value if value.layout is torch.strided else value.to_dense()).isfinite().all())
@@ -156,8 +156,8 @@ def _faults_of_state(
 
 
 def _is_negative(value: Any) -> bool:
-    if type(value := local(value)) is Tensor and not value.is_meta:
-        return bool(((torch.view_as_real(value) if value.is_complex() else value) < 0).any())
+    if type(value := shard(value)) is Tensor and not value.is_meta:
+        return bool((local(value) < 0).any())
     return isinstance(value, int | float) and value < 0
 
 
@@ -168,7 +168,7 @@ def misfit(state: dict[str, Any], param: Tensor, shaped: Callable[[str], bool]) 
     """
     for name, value in state.items():
         if isinstance(value, Tensor) and shaped(name):
-            found, needed = tuple(local(value).shape), tuple(local(param).shape)
+            found, needed = tuple(shard(value).shape), tuple(shard(param).shape)
             if found != needed:
                 return f"{name} has shape {found}, but its parameter has shape {needed}"
     return None

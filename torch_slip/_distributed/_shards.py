@@ -12,8 +12,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._torch import is_distributed, local
-from .._vector import WIDE
+from .._torch import is_distributed, local, shard
+from .._vector import WIDE, real_shape
 from ..errors import ConstraintError
 
 LONGEST_ROW = 8192
@@ -25,12 +25,14 @@ def local_like(tensor: Any, param: Any) -> Tensor:
     if is_distributed(tensor):
         if tensor.placements != param.placements:
             tensor = tensor.redistribute(placements=param.placements)
-        return tensor.to_local()
-    return tensor
+        tensor = tensor.to_local()
+    return local(tensor)
 
 
 def distributed_like(part: Tensor, param: Any) -> Tensor:
-    """``part`` laid out across the processes as ``param`` is."""
+    """The inverse of ``local``: ``part`` as a tensor that is laid out as ``param`` is."""
+    if param.is_complex():
+        part = torch.view_as_complex(part if part.stride(-1) == 1 else part.contiguous())
     if not is_distributed(param):
         return part
     from torch.distributed.tensor import DTensor
@@ -38,7 +40,7 @@ def distributed_like(part: Tensor, param: Any) -> Tensor:
     mesh, placements = param.device_mesh, param.placements
     if part.device.type != mesh.device_type:  # It is offloaded, and from_local would upload it.
         whole = torch.empty_like(param, dtype=part.dtype, requires_grad=False)
-        local(whole).copy_(part)
+        shard(whole).copy_(part)
         return whole
     return DTensor.from_local(part, mesh, placements, shape=param.shape, stride=param.stride())
 
@@ -135,12 +137,14 @@ def window(tensor: Any) -> tuple[int, int, int] | None:
 
 def own_part(whole: Tensor, param: Tensor) -> Tensor:
     """What ``whole``, which broadcasts to ``param``, holds for this process's part of it."""
+    if param.is_complex():
+        whole = whole.to(param.dtype)
     if is_distributed(whole):
         return local_like(whole, param)
     span = window(param)
     if span is None or whole.dim() == 0:
-        return whole
-    return whole.expand(param.shape).narrow(*span)
+        return local(whole)
+    return local(whole.expand(param.shape).narrow(*span))
 
 
 def fixed_noise(like: Tensor, seed: int) -> Tensor:
@@ -162,14 +166,15 @@ class Slices:
     """One number for each slice of a tensor, which spans ``dims``. Every process has them all."""
 
     def __init__(self, tensor: Tensor, dims: Sequence[int], shards: Shards) -> None:
-        self.dims, self._shards = tuple(dims), shards
-        self._shape = tensor.shape
-        self._kept = [1 if d in dims else size for d, size in enumerate(tensor.shape)]
+        self._shape = shape = real_shape(tensor)
+        self.dims = dims = (*dims, *range(tensor.dim(), len(shape)))
+        self._shards = shards
+        self._kept = [1 if d in dims else size for d, size in enumerate(shape)]
         self.count = math.prod(self._kept)
-        self.length = math.prod(tensor.shape[d] for d in dims)
+        self.length = math.prod(shape[d] for d in dims)
         span = window(tensor)
         self._span = span if span and span[0] not in dims else None
-        self.are_rows = self.dims == tuple(range(tensor.dim() - len(dims), tensor.dim()))
+        self.are_rows = self.dims == tuple(range(len(shape) - len(dims), len(shape)))
         """Whether each slice is contiguous in a contiguous tensor."""
 
     def stacked(self, count: int) -> Slices:

@@ -18,7 +18,8 @@ from .._inputs import AnyConstraint, ConstraintList
 from .._rollback import rollback
 from .._sets._protocol import Scope
 from .._torch import foreach_copy_
-from .._vector import WIDE
+from .._torch import local
+from .._vector import WIDE, elements
 from ..constraints import Between
 from ..constraints._expected import Average, Expected
 from ..errors import ConstraintError, InfeasibleError
@@ -177,7 +178,7 @@ class _Sample:
     def linear_model(self) -> Callable[[], Tensor]:
         """The change of the mean, to first order about the stored parameters."""
         average, size = self._average, self._average.size
-        jacobian = {p: p.new_zeros(size, p.numel(), dtype=torch.float32) for p in average.params}
+        jacobian = {p: p.new_zeros(size, elements(p), dtype=torch.float32) for p in average.params}
         seen = self.values().isfinite()  # This also takes the tangent at these parameters.
         units = torch.eye(size, dtype=WIDE, device="cpu") / seen.sum(0).clamp_min(1)
         weights = list(map(self._tangent.pull_back, units))
@@ -191,7 +192,7 @@ class _Sample:
         terms = [(p, p.detach().clone(), self._ranks.mean(j)) for p, j in jacobian.items()]
 
         def change() -> Tensor:
-            parts = [(j @ (p - x).flatten().to(j)).to(average.device) for p, x, j in terms]
+            parts = [(j @ local(p - x).flatten().to(j)).to(average.device) for p, x, j in terms]
             return torch.stack(parts).sum(0)
 
         return change

@@ -15,7 +15,7 @@ from .._linalg._flat_problem import FlatProblem
 from .._linalg._null_space import FactoredNullSpace
 from .._problem import Problem
 from .._sets._protocol import Block
-from .._vector import WIDE
+from .._vector import WIDE, elements
 
 MOST_ELEMENTS = 2000
 """The most parameters that the dense n×n algebra is offered for."""
@@ -35,7 +35,7 @@ def phase_one(problem: Problem) -> None:
     params = [p for p in problem.movable if p in read]
     if not params:
         return
-    count = sum(p.numel() for p in params)
+    count = sum(map(elements, params))
     if count > MOST_ELEMENTS or any(map(is_distributed, params)):
         raise ValueError(
             f'method="phase1" forms dense matrices, so it takes at most {MOST_ELEMENTS} unsharded '

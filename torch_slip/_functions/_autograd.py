@@ -24,7 +24,7 @@ from .._distributed._shards import (
 from .._rollback import rollback
 from .._sets._dense import GradientLinear, MatrixLinear
 from .._sets._protocol import Linear, Scope
-from .._vector import WIDE, dot, rounding
+from .._vector import WIDE, dot, elements, rounding
 
 FEW_OUTPUTS = 8
 _BATCH = 128
@@ -208,7 +208,7 @@ class Derivatives:
             found = self.run(batched)
             self._batched = not self.ranks.worst([float(found is None)])[0]
             if self._batched and found is not None:
-                return list(found)
+                return [None if stack is None else local(stack) for stack in found]
         columns: Any = zip(*(self._backward(output, unit) for unit in units))
         return [None if column[0] is None else torch.stack(column) for column in columns]
 
@@ -235,7 +235,7 @@ class Derivatives:
 
 def dense_part(gradient: Tensor, param: Tensor) -> Tensor:
     """This process's part of a gradient of ``param``, as a dense tensor."""
-    return gradient.to_dense() if gradient.is_sparse else local_like(gradient, param)
+    return local_like(gradient.to_dense() if gradient.is_sparse else gradient, param)
 
 
 class _GraphLinear(Linear):
@@ -304,7 +304,7 @@ class _ProductLinear(_GraphLinear):
 
     def _push(self, direction: Sequence[Tensor]) -> Tensor:
         pairs = [
-            (pulled, distributed_like(part.to(param.dtype), param))
+            (pulled, distributed_like(part.to(local(param).dtype), param))
             for pulled, part, param in zip(self._pulled, direction, self.params)
             if pulled.requires_grad
         ]
@@ -316,7 +316,7 @@ class _ProductLinear(_GraphLinear):
 
     def matrices(self) -> list[Tensor]:
         """By batches of passes, along the shorter side of the matrix."""
-        sizes, sides = [p.numel() for p in self.params], self._owner.sides
+        sizes, sides = list(map(elements, self.params)), self._owner.sides
         if self._owner.ranks.group is None and sum(sizes) < sides.outputs:
             units = torch.eye(sum(sizes), dtype=self._flat.dtype, device=self._flat.device)
             with suppress(RuntimeError):  # vmap has no rule for some operation.
@@ -329,10 +329,13 @@ class _ProductLinear(_GraphLinear):
 
     def _columns(self, units: Tensor) -> Tensor:
         """``_push`` for each row of ``units``, which spans the elements of all parameters."""
-        parts = units.split_with_sizes([p.numel() for p in self.params], 1)
+        parts = units.split_with_sizes(list(map(elements, self.params)), 1)
         live = [(pulled, part) for pulled, part in zip(self._pulled, parts) if pulled.requires_grad]
-        seeds = [part.to(pulled.dtype).reshape(len(units), *pulled.shape) for pulled, part in live]
-        outputs = [pulled for pulled, _ in live]
+        with torch.enable_grad():
+            outputs = [local(pulled) for pulled, _ in live]
+        seeds = [
+            part.to(y.dtype).reshape(len(units), *y.shape) for y, (_, part) in zip(outputs, live)
+        ]
         return self._grad(outputs, self._seed, seeds, is_grads_batched=True)[0].view(len(units), -1)
 
     def is_consistent(self) -> bool:

@@ -227,7 +227,9 @@ class Function(Block):
 
     def _require_dependence(self) -> None:
         """Accept a callable that nothing moves only if it reads parameters frozen for now."""
-        frozen = [p for p in self._scope.params if not p.requires_grad and p.is_floating_point()]
+        frozen = [
+            p for p in self._scope.params if not p.requires_grad and local(p).is_floating_point()
+        ]
         try:
             for param in frozen:
                 param.requires_grad_(True)

@@ -67,7 +67,7 @@ def minimize(
     if any(map(is_distributed, tensors)):
         raise ValueError("minimize does not take sharded parameters. Use SLIP or SLIPAdam.")
     if tolerance is None:
-        tolerance = max(_TOLERANCES.get(p.dtype, _HALF_TOLERANCE) for p in movable)
+        tolerance = max(_TOLERANCES.get(p.dtype.to_real(), _HALF_TOLERANCE) for p in movable)
     if not (isinstance(tolerance, Real) and 0 < tolerance < 1):
         raise ValueError(f"tolerance must be a number above 0 and below 1, not {tolerance!r}.")
     if not all(p.isfinite().all() for p in movable):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._functions._effects import refuse_reentrant_checkpoint, without_gradient_hooks
+from .._torch import local
 from .._vector import Vector, rounding
 
 
@@ -76,6 +77,6 @@ class Objective:
                 "that it reads. To satisfy the constraints alone, call find_feasible."
             )
         return Vector(
-            torch.zeros_like(param) if part is None else part.to_dense()
+            local(torch.zeros_like(param) if part is None else part.to_dense())
             for part, param in zip(found, self._params)
         )

@@ -19,22 +19,28 @@ from ..errors import ConstraintError
 Bound = float | Tensor | None
 
 
-def one_tensor(tensor: Any, owner: str) -> Tensor:
-    """``tensor``, if it is a real floating-point tensor."""
+def one_tensor(tensor: Any, owner: str, real: bool = True) -> Tensor:
+    """``tensor``, if it is a floating-point tensor, and ``real`` if it has to be."""
     if not isinstance(tensor, Tensor):
         raise ConstraintError(
             f"{owner} needs a tensor, but got {type(tensor).__name__}. "
             "Pass one such as layer.weight."
         )
-    if not tensor.is_floating_point():
-        raise ConstraintError(f"{owner} needs real floating-point tensors, not {tensor.dtype}.")
+    if tensor.is_complex() and real:
+        raise ConstraintError(
+            f"{owner} needs real tensors, not {tensor.dtype}. Complex ones work under L2Ball, "
+            "MaxNorm, UnitNorm, SpectralNorm, Orthonormal and callables. Write the limit as a "
+            "callable of x.real, x.imag or x.abs()."
+        )
+    if not local(tensor).is_floating_point():
+        raise ConstraintError(f"{owner} needs floating-point tensors, not {tensor.dtype}.")
     return tensor
 
 
-def tensor_list(tensors: Tensor | Iterable[Tensor], owner: str) -> list[Tensor]:
+def tensor_list(tensors: Tensor | Iterable[Tensor], owner: str, real: bool = True) -> list[Tensor]:
     """One tensor or an iterable of tensors, as a list that is not empty."""
     given = tensors if isinstance(tensors, Iterable) and not torch.is_tensor(tensors) else [tensors]
-    found = [one_tensor(tensor, owner) for tensor in given]
+    found = [one_tensor(tensor, owner, real) for tensor in given]
     if not found:
         raise ConstraintError(
             f"{owner} got no tensors. A generator can be read only once: call "
@@ -76,6 +82,8 @@ def constant(value: Any, name: str, owner: str) -> Tensor:
         raise ConstraintError(
             f"{owner} needs {name} as numbers or a tensor, but got {type(value).__name__}."
         ) from error
+    if tensor.is_complex():
+        raise ConstraintError(f"{owner} needs {name} as real numbers, not {tensor.dtype}.")
     tensor = tensor.cpu() if lacks_float64(tensor) else tensor
     return tensor if tensor.is_floating_point() else tensor.to(WIDE)
 

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from .._torch import local
 from .._vector import WIDE
 from ..errors import ConstraintError
 from ._arguments import one_tensor
@@ -22,7 +23,7 @@ _POWERS = 10
 
 def matrix_tensor(tensor: Tensor, owner: str, instead: str) -> Tensor:
     """``tensor``, if it can be flattened to a matrix that is not empty."""
-    if one_tensor(tensor, owner).dim() < 2 or not tensor.numel():
+    if one_tensor(tensor, owner, real=False).dim() < 2 or not tensor.numel():
         raise ConstraintError(
             f"{owner} needs a matrix or a convolution's weight, but got shape "
             f"{tuple(tensor.shape)}. For a vector, use {instead}."
@@ -49,33 +50,33 @@ def full_precision(function: F) -> F:
     return precise  # type: ignore[return-value]
 
 
-class MatrixShape(NamedTuple):
-    """How a tensor is read as one or more matrices."""
+class MatrixShape:
+    """How the real numbers of ``tensor`` are read as one or more matrices.
 
-    rows: int
-    columns: int
+    Those are its last two dimensions if ``batched``, and otherwise the first and all the others.
+    """
 
-    @staticmethod
-    def of(tensor: Tensor, batched: bool) -> MatrixShape:
-        """The last two dimensions if ``batched``, and otherwise the first and all the others."""
+    def __init__(self, tensor: Tensor, batched: bool) -> None:
         rows = tensor.shape[-2] if batched else len(tensor)
-        return MatrixShape(rows, tensor.shape[-1] if batched else tensor.numel() // rows)
+        self.sides = rows, (tensor.shape[-1] if batched else tensor.numel() // rows)
+        self._is_tall, self._is_complex = rows > self.sides[1], tensor.is_complex()
+        self.elements = math.prod(self.sides) * (1 + self._is_complex)
+        self._dims = tuple(range(-(2 if batched else tensor.dim()) - self._is_complex, 0))
 
     def wide(self, x: Tensor) -> Tensor:
         """The matrices in ``x`` as a batch, transposed if they are tall."""
-        matrices = x.reshape(-1, *self)
-        return matrices.mT if self.rows > self.columns else matrices
+        if self._is_complex:
+            x = torch.view_as_complex(x.contiguous())
+        matrices = x.reshape(-1, *self.sides)
+        return matrices.mT if self._is_tall else matrices
 
     def restore(self, matrices: Tensor, like: Tensor) -> Tensor:
         """The inverse of ``wide``."""
-        return (matrices.mT if self.rows > self.columns else matrices).reshape(like.shape)
+        return local(matrices.mT if self._is_tall else matrices).reshape(like.shape)
 
     def mean(self, x: Tensor) -> Tensor:
         """The mean of each matrix in ``x``, ready to broadcast."""
-        means = x.reshape(-1, self.rows * self.columns).mean(1, keepdim=True)
-        if len(means) == 1:
-            return means.view(())
-        return means.expand(-1, self.rows * self.columns).reshape(x.shape)
+        return x.mean() if x.numel() == self.elements else x.mean(self._dims, keepdim=True)
 
 
 def lower_gram(rows: Tensor) -> Tensor:
@@ -109,8 +110,8 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     try:
         return torch.linalg.eigh(finite)
     except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
-        values, vectors = torch.linalg.eigh(finite.to(WIDE))
-        return values.to(finite.dtype), vectors.to(finite.dtype)
+        values, vectors = torch.linalg.eigh(finite.to(torch.promote_types(finite.dtype, WIDE)))
+        return values.to(finite.real.dtype), vectors.to(finite.dtype)
 
 
 def leading_eigenpairs(rows: Tensor, probes: Tensor) -> tuple[Tensor, Tensor]:
@@ -125,5 +126,5 @@ def leading_eigenpairs(rows: Tensor, probes: Tensor) -> tuple[Tensor, Tensor]:
 def indefinite(matrices: Tensor) -> Tensor:
     """−1 if all are positive definite, else 1. Cholesky's method tells at a fraction of eigh."""
     factor, failed = torch.linalg.cholesky_ex(matrices)
-    good = (failed == 0).all() & (factor.diagonal(0, -2, -1).sum() < math.inf)
+    good = (failed == 0).all() & (factor.diagonal(0, -2, -1).sum().real < math.inf)
     return 1 - 2 * good.to(WIDE)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._torch import local
-from .._vector import WIDE, working_dtype
+from .._vector import WIDE, real_shape, working_dtype
 from ..errors import ConstraintError
 from ._protocol import Block, Depth, Linear, Scope
 from ._region import Region
@@ -26,7 +26,7 @@ class Projectable(Block, Region):
         scope.require_any(tensors, label)
         super().__init__(label, tensors, scope)
         self.tensor, self.blocks = tensors[0], [self]
-        self.shape = tuple(self.tensor.shape)
+        self.shape = tuple(real_shape(self.tensor))
         """That of the multipliers."""
         if self.shards.group is not None and not self.takes_shards:
             raise ConstraintError(

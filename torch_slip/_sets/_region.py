@@ -22,7 +22,7 @@ import torch
 from torch import Tensor
 
 from .._distributed._shards import Shards
-from .._vector import plus
+from .._vector import plus, real_shape
 from ._protocol import Block, Depth
 from ._scaling import Scaling, softened
 
@@ -168,7 +168,7 @@ class Region(ABC):
 
     def joint_shape(self, regions: int) -> tuple[int, ...] | None:
         """The shape in which so many regions of one ``key`` take their tensors as one."""
-        return (regions, *self.params[0].shape) if regions > 1 else None
+        return (regions, *real_shape(self.params[0])) if regions > 1 else None
 
     def joined(self, regions: Sequence[Any], join: Join) -> Self:
         """This region, made to take the points of all ``regions`` as ``join`` lays them out."""

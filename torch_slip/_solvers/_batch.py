@@ -11,7 +11,7 @@ from torch import Tensor
 from .._sets._protocol import Block, recall
 from .._sets._region import Region
 from .._torch import foreach_copy_, local
-from .._vector import WIDE
+from .._vector import WIDE, elements
 from ._layout import Layout
 from ._margin import SHARE
 from ._protocol import Memory
@@ -38,7 +38,7 @@ class Batch:
         self.region = first.joined(regions, lambda of: layout.join(lambda slot: of(slot.param)))
         self.region.on_host &= not given
         self.sizes = [
-            sum(s.param.numel() for s in group) // len(regions) for group in layout.groups
+            sum(elements(s.param) for s in group) // len(regions) for group in layout.groups
         ]
         self.is_sparse = first.by_rows and self.slots[0].has_sparse_step()
         self.adaptive = any(slot.traits.adaptive for slot in self.slots)

@@ -18,6 +18,7 @@ from torch import Tensor
 from .._distributed._ranks import Ranks
 from .._sets._protocol import Block
 from .._sets._scaling import Scaling, softened
+from .._vector import elements
 from ._layout import Layout, Snapshot
 from ._margin import Margin
 from ._slots import Slot, rate, store
@@ -87,7 +88,7 @@ class Move(NamedTuple):
 
     def soft_weights(self, layout: Layout, block: Block) -> list[Any]:
         """The ``softened`` diagonal of W for each tensor of ``layout``, under ``block``."""
-        size = sum(slot.param.numel() for group in layout.groups for slot in group)
+        size = sum(elements(slot.param) for group in layout.groups for slot in group)
         return softened(self.scalings(layout), size, block.shards)
 
 

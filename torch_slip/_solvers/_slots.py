@@ -66,7 +66,8 @@ class Slot:
     def has_sparse_step(self) -> bool:
         """Whether the optimizer will move only the rows that the present gradient has."""
         grad = self.param.grad
-        return self.traits.sparse and grad is not None and grad.is_sparse and grad.sparse_dim() == 1
+        is_sparse = self.traits.sparse and grad is not None and grad.is_sparse
+        return is_sparse and grad.sparse_dim() == 1 and not grad.is_complex()  # type: ignore[union-attr]
 
     def read(self) -> Tensor:
         """The stored point."""

@@ -25,9 +25,9 @@ from ._base import Base, Operation, adam_scaling, sgd_scaling, sgd_traits
 
 def create_state(slot: Slot, name: str) -> Tensor:
     """This process's part of a tensor in the state of ``slot``, in the layout of ``slot.blank``."""
-    given = slot.state.get(name)
-    part = slot.blank().zero_() if given is None else slot.conform(local(given).to(slot.x.device))
-    if given is None or part is not local(given):
+    given = None if slot.state.get(name) is None else local(slot.state[name])
+    part = slot.blank().zero_() if given is None else slot.conform(given.to(slot.x.device))
+    if part is not given:
         slot.state[name] = distributed_like(part, slot.param)
     return local(slot.state[name])
 

@@ -23,9 +23,9 @@ def gradients_of(slots: Iterable[Slot]) -> Gradients:
         grad = slot.param.grad
         if grad is None:
             continue
-        if grad.layout is not torch.strided and not grad.is_sparse:
+        if grad.layout is not torch.strided and (grad.is_complex() or not grad.is_sparse):
             grad = grad.to_dense()
-        elif type(grad) is not Tensor:
+        if type(grad) is not Tensor or grad.is_complex():
             grad = local_like(grad, slot.param)
         found[slot] = -grad if slot.group.get("maximize") else grad
     return found

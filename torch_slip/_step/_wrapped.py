@@ -122,13 +122,13 @@ class Wrapped(Base):
             return own.clone() if self._may_overwrite(slot) else own
         if slot.rows is not None or gradient.is_sparse:
             return slot.as_sparse(gradient)
-        if gradient.dtype is not param.dtype or gradient.stride() != slot.strides:
+        if gradient.dtype is not slot.x.dtype or gradient.stride() != slot.strides:
             gradient = torch.empty_like(slot.x).copy_(gradient)
         elif slot.is_sharded and self._may_overwrite(slot):
             gradient = gradient.clone()
         if own.is_sparse if own is not None else type(self._owners[param]) is optim.SparseAdam:
             return gradient.to_sparse(1)
-        return distributed_like(gradient, param) if slot.is_sharded else gradient
+        return distributed_like(gradient, param)
 
     def _may_overwrite(self, slot: Slot) -> bool:
         return not slot.traits.elementwise or bool(slot.group.get("nesterov"))

@@ -28,6 +28,8 @@ class L2Ball(Centered):
     0.5
     """
 
+    is_real = False
+
     def bind(self, label: str, scope: Scope) -> list[Block]:
         radius = positive(self.radius, "radius", label)
         return [Ball(label, self._tensors, scope, radius, self._centers)]
@@ -44,7 +46,7 @@ class MaxNorm(Constraint):
     """
 
     def __init__(self, tensor: Tensor, max_norm: float | Tensor, dim: int = 0) -> None:
-        self._tensor = one_tensor(tensor, "MaxNorm")
+        self._tensor = one_tensor(tensor, "MaxNorm", real=False)
         self._dim = dimension(dim, tensor, "MaxNorm")
         positive(max_norm, "max_norm", "MaxNorm")
         self.max_norm = max_norm

@@ -49,9 +49,11 @@ class Frame(Projectable):
 
     def __init__(self, label: str, tensor: Tensor, scope: Scope, batched: bool) -> None:
         super().__init__(label, [tensor], scope)
-        self._matrix, self.key = MatrixShape.of(tensor, batched), (tensor.shape, batched)
-        self.outline += [list(self._matrix)] if batched and tensor.dim() > 2 else []
-        summing = rounding(working_dtype(tensor.dtype)) * max(4, math.sqrt(max(self._matrix)) / 8)
+        self._matrix, self.key = MatrixShape(tensor, batched), (tensor.shape, batched)
+        self.outline += [list(self._matrix.sides)] if batched and tensor.dim() > 2 else []
+        summing = rounding(working_dtype(tensor.dtype)) * max(
+            4, math.sqrt(max(self._matrix.sides)) / 8
+        )
         self._tolerance = 2 * self.rounding + summing
 
     def value(self) -> Tensor:

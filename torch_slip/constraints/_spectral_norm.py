@@ -24,6 +24,7 @@ from .._sets._matrices import (
 from .._sets._projectable import Projectable
 from .._sets._protocol import Block, Constraint, Depth, Reading, Scope
 from .._sets._region import Landing, Update
+from .._torch import local
 from .._vector import WIDE, rounding, working_dtype
 
 _LEAST_FEW = 16
@@ -66,16 +67,16 @@ class SingularValues(Projectable):
         self, label: str, tensor: Tensor, scope: Scope, radius: float, batched: bool
     ) -> None:
         super().__init__(label, [tensor], scope)
-        self.shape, self._radius = self.shape[:-2] if batched else (), radius
+        self.shape, self._radius = tuple(tensor.shape[:-2]) if batched else (), radius
         self.outline += [list(self.shape)] if self.shape else []
-        self._matrix = MatrixShape.of(tensor, batched)
-        self.key, self.breadth = (tensor.shape, batched, radius), math.sqrt(min(self._matrix))
+        self._matrix = MatrixShape(tensor, batched)
+        self.key, self.breadth = (tensor.shape, batched, radius), math.sqrt(min(self._matrix.sides))
         # The error of an SVD grows as the root of the number of singular values that crowd the top.
         self.level = rounding(working_dtype(tensor.dtype)) * self.breadth * radius
         self._blur = max(self.level, 0.6 * self.rounding * radius)
 
     def value(self) -> Tensor:
-        x = self._matrix.wide(self.stored()[0]).to(WIDE)
+        x = self._matrix.wide(self.stored()[0].to(WIDE))
         top = torch.linalg.svdvals(x.nan_to_num(0.0, 0.0, 0.0))[:, 0]
         return torch.where(x.isfinite().all(), top - self._radius, math.nan)
 
@@ -115,7 +116,7 @@ class SingularValues(Projectable):
             points = self.nearest(update.targets, update.w, update.depth)
             return update.landing(points, peak=points[0].new_full((), limit - self._radius))
         rows = self._matrix.wide(*update.targets)
-        few, scaled = min(self._matrix) // 16, rows / limit
+        few, scaled = min(self._matrix.sides) // 16, rows / limit
         if few >= _LEAST_FEW and update.hint is not None and update.hint < _WELL_BELOW**2:
             squares, vectors = leading_eigenpairs(scaled, self._probes.to(rows.dtype))
         else:
@@ -128,9 +129,9 @@ class SingularValues(Projectable):
 
     @cached_property
     def _probes(self) -> Tensor:
-        rows = min(self._matrix)
-        return fixed_noise(self.tensor.new_empty(rows, rows // 16), 0)
+        rows = min(self._matrix.sides)
+        return fixed_noise(local(self.tensor).new_empty(rows, rows // 16), 0)
 
     def rows_of(self, forces: list[Tensor]) -> Tensor:
-        products = self._matrix.wide(forces[0] * self.stored()[0])
-        return products.sum((1, 2), dtype=WIDE).clamp_min(0) / self._radius
+        products = (forces[0] * self.stored()[0]).reshape(-1, self._matrix.elements)
+        return products.sum(1, dtype=WIDE).clamp_min(0) / self._radius

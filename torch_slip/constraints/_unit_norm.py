@@ -17,7 +17,7 @@ from .._sets._projectable import Projectable
 from .._sets._protocol import Block, Constraint, Depth, Reading, Scope
 from .._sets._region import Join, Landing, Push, Update
 from .._sets._scaling import Scaling
-from .._vector import WIDE
+from .._vector import WIDE, elements
 from ..errors import ConstraintError
 
 _SHORT = 1024
@@ -33,9 +33,9 @@ class UnitNorm(Constraint):
     """
 
     def __init__(self, tensor: Tensor, dim: int | None = 0) -> None:
-        self._tensor = one_tensor(tensor, "UnitNorm")
+        self._tensor = one_tensor(tensor, "UnitNorm", real=False)
         self._dim = None if dim is None else dimension(dim, tensor, "UnitNorm")
-        if tensor.numel() <= (1 if dim is None else tensor.shape[dim]):
+        if elements(tensor) <= (1 if dim is None else tensor.shape[dim]):
             raise ConstraintError(
                 f"UnitNorm with dim={dim} cuts a tensor of shape {tuple(tensor.shape)} into slices "
                 "of at most one element, which could never move. For a unit vector, pass dim=None."

@@ -13,7 +13,7 @@ from .._inputs import Constraints, problem_inputs
 from .._linalg._flat_jacobian import FlatJacobian
 from .._linalg._flat_problem import FlatProblem
 from .._modes import without_autograd
-from .._problem import Problem, require_exact
+from .._problem import Problem, require_exact, require_real
 from .._rollback import rollback
 from .._vector import WIDE
 from ._checks import require_number
@@ -60,6 +60,7 @@ def estimate_constants(
     require_number(spread, "spread", 0, strict=True)
     tensors, listed = problem_inputs(params, constraints)
     require_exact(listed, "estimate_constants")
+    require_real(tensors, "estimate_constants")
     if any(map(is_distributed, tensors)) or not any(p.requires_grad for p in tensors):
         raise ValueError(
             "estimate_constants needs unsharded parameters, at least one of which requires a "
