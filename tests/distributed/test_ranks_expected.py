@@ -60,10 +60,15 @@ def rate_in_a_group(layout):
     if layout == "fsdp":
         fully_shard(inner[0], mesh=mesh(2))
     model = fully_shard(inner, mesh=mesh(2)) if layout == "fsdp" else DistributedDataParallel(inner)
-    params, loader = list(model.parameters()), DataLoader(range(1024), 64, sampler=DistributedSampler(x))
+    params, loader = (
+        list(model.parameters()),
+        DataLoader(range(1024), 64, sampler=DistributedSampler(x)),
+    )
 
     def means(batch, network=inner):
-        return torch.stack([network(x[batch])[:, 0].sigmoid() * member[batch], member[batch]]).mean(1)
+        return torch.stack([network(x[batch])[:, 0].sigmoid() * member[batch], member[batch]]).mean(
+            1
+        )
 
     def build():
         limit = Expected(means, upper=0.6, batches=loader, combine=lambda m: m[0] / m[1])

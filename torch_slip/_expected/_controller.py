@@ -23,12 +23,11 @@ from .._warn import warn
 from ..constraints._expected import Average, Gradient
 from ..errors import ConstraintError, StallWarning
 from ._tracker import Tracker
-from ._watch import PATIENCE
 
 PREVIOUS = "expected_previous"
 """The key of the last step's start in a parameter's state."""
 
-_RECOVERY = 1.1
+_RECOVERY = 1.3
 """How fast γ grows back to 1 after one of the first steps was shortened."""
 
 
@@ -103,29 +102,13 @@ class Controller(Solver):
             gamma *= max(share, 0.3)
             self._shorten(move, max(share, 0.3))
 
-        others = [[local(tensor).detach() for tensor in a.others] for a in self._averages]
-        norms = (foreach_norm(x) if x else [] for x in ([s.x for s in self.slots], *others))
-        end, *fingerprints = map(sum, step.ranks.read_all(*norms))
-        if not math.isfinite(end) and any(
-            step.ranks.read_all([~s.x.isfinite().all() for s in self.slots])[0]
-        ):
-            raise ConstraintError(
-                f"A step under {self._averages[0].label} would make a parameter infinite or NaN. "
-                "Lower the learning rate. The parameters are as they were."
-            )
-        memory = {}
-        for tracker, fingerprint in zip(trackers, fingerprints):
-            average, known = tracker.average, step.memory.get(tracker.average, {})
-            is_disturbed = known.get("others", fingerprint) != fingerprint
-            if is_disturbed and not known.get("told_of_others"):
-                warn(average.moved_by_others(), StallWarning)
-            memory[average] = tracker.conclude(gamma, is_disturbed) | {
-                "others": fingerprint,
-                "told_of_others": known.get("told_of_others") or is_disturbed,
-            }
+        others = [[local(x).detach() for x in average.others] for average in self._averages]
+        norms = [foreach_norm(x) if x else [] for x in ([slot.x for slot in self.slots], *others)]
+        size, *checksums = map(sum, step.ranks.read_all(*norms))
+        if not math.isfinite(size):
+            self._require_finite(step)
+        memory = {t.average: t.conclude(gamma, own) for t, own in zip(trackers, checksums)}
         _warn(trackers)
-        for tracker in trackers:
-            memory[tracker.average] |= vars(tracker.watch)
         return Outcome(gamma=gamma, memory=memory, writes=[partial(self._commit, move)])
 
     def _norms(self, step: Step, vectors: list[list[Tensor]]) -> list[float]:
@@ -133,9 +116,20 @@ class Controller(Solver):
         norms = torch.stack([x.to(step.ranks.device) for v in vectors for x in foreach_norm(v)])
         squares = norms.view(len(vectors), -1).cpu().to(WIDE).square()
         if step.ranks.sharded:  # A part that is not sharded is the same on every rank.
-            is_own = [is_distributed(slots[0].param) or not step.ranks.rank for slots in self._layout.groups]
+            is_own = [
+                is_distributed(slots[0].param) or not step.ranks.rank
+                for slots in self._layout.groups
+            ]
             squares = step.ranks.sum(squares[:, is_own].sum(1, True).to(step.ranks.device))
         return squares.sum(1).sqrt().tolist()
+
+    def _require_finite(self, step: Step) -> None:
+        (flags,) = step.ranks.read_all([~slot.x.isfinite().all() for slot in self.slots])
+        if any(flags):
+            raise ConstraintError(
+                f"A step under {self._averages[0].label} would make a parameter infinite or NaN. "
+                "Lower the learning rate. The parameters are as they were."
+            )
 
     def _shorten(self, move: Move, share: float) -> None:
         """Store the point that ``share`` of the way from the start to the end, as the new end."""
@@ -151,19 +145,12 @@ class Controller(Solver):
 
 def _warn(trackers: list[Tracker]) -> None:
     """Give each new complaint, and name other outputs in trouble, which may be opposing it."""
+    if not any(tracker.complaints for tracker in trackers):
+        return
+    troubled = [t.average.name_of(i) for t in trackers for i in t.watch.in_trouble()[:4]]
     for tracker in trackers:
-        average = tracker.average
-        for place, text in tracker.watch.complaints(
-            average, tracker.filter, tracker.margin
-        ).items():
-            name = average.name_of(place)
-            others = [
-                other.average.name_of(i)
-                for other in trackers
-                for i in (other.watch.doubtful + other.watch.waiting > PATIENCE / 2)
-                .nonzero()[:4, 0]
-                .tolist()
-                if (other, i) != (tracker, place)
-            ]
-            also = f" Also in trouble: {', '.join(others[:3])}." if others else ""
+        for place, text in tracker.complaints.items():
+            name = tracker.average.name_of(place)
+            others = ", ".join([other for other in troubled if other != name][:3])
+            also = f" Also near or beyond a bound: {others}." if others else ""
             warn(f"{name[0].upper()}{name[1:]} {text}{also}", StallWarning)

@@ -14,7 +14,7 @@ from torch import Tensor
 from ._vectors import TINY, Vectors
 
 # The weight of the newest step in each running mean.
-_TREND, _VELOCITY, _STEPS, _BATCHES = 0.6, 0.1, 0.04, 0.02
+_TREND, _VELOCITY, _STEPS, _BATCHES, _SLOW = 0.6, 0.1, 0.04, 0.02, 0.01
 
 _SIGNIFICANT = 2.5
 """A drift of more standard deviations than this means that the estimate has fallen behind."""
@@ -33,6 +33,7 @@ class Filter(Vectors):
         variance: That of its error.
         noise: The variance of one batch's value.
         drift: The running mean of the batches' values less the estimate, which should be near 0.
+        slow_drift: The same over more batches.
         trend: What the last few steps have each added to the output.
         change_square: The mean square of the measured changes.
         change_noise: Their variance, which a step adds to that of the estimate.
@@ -47,6 +48,7 @@ class Filter(Vectors):
     variance: Tensor
     noise: Tensor
     drift: Tensor
+    slow_drift: Tensor
     trend: Tensor
     change_square: Tensor
     change_noise: Tensor
@@ -58,6 +60,21 @@ class Filter(Vectors):
     def velocity(self) -> Tensor:
         """What a step has added to the estimate, on average over about twenty."""
         return _VELOCITY * self.lag
+
+    @property
+    def recent_velocity(self) -> Tensor:
+        """The same over about ten steps."""
+        return _VELOCITY * (self.mean - self.smooth)
+
+    @property
+    def error_square(self) -> Tensor:
+        """The variance of the estimate, and the square of as much drift as noise cannot explain."""
+        return self.variance + (self.slow_drift.square() - _SLOW / 2 * self.noise).clamp_min(0)
+
+    @property
+    def is_drifting(self) -> Tensor:
+        """Whether the outputs change in a way that the steps clearly do not account for."""
+        return self.slow_drift.square() > 3.5**2 * _SLOW / 2 * self.noise + TINY
 
     def update(self, value: Tensor, change: Tensor, is_new_batch: bool) -> None:
         """Take in a batch's ``value`` and the last step's ``change`` on it. NaN says nothing."""
@@ -96,6 +113,7 @@ class Filter(Vectors):
         error, compared = (value - self.mean).where(is_new, 0.0), is_new & (self.count > 0)
         self.noise = self.noise.lerp(error.square(), self._weight(_BATCHES, self.count) * compared)
         self.drift = self.drift + _BATCHES * compared * (error - self.drift)
+        self.slow_drift = self.slow_drift + _SLOW * compared * (error - self.slow_drift)
         self.count = self.count + is_new
         behind = self.drift.square() - _SIGNIFICANT**2 * _BATCHES / 2 * self.noise
         prior = self.variance.maximum(behind).where(self.count > 2, self.noise)

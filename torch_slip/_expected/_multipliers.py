@@ -9,41 +9,26 @@ A positive multiplier belongs to an upper bound, and a negative one to a lower b
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from ._filter import Filter
 from ._vectors import TINY
 
+_PROPORTIONAL, _INTEGRAL, _GROWTH = 0.8, 0.02, 0.3
+"""A margin of distance adds P·unit to this step's multiplier, and I·(unit + G·|z|) to z."""
+
 _LEAD = 12
 """The force answers to where an output will be after this many steps, which offsets momentum."""
 
 _HORIZON = 30
-"""A multiplier stops growing if the output will reach its target within this many steps."""
+"""z stops growing if the output will reach its target within this many steps."""
 
-_INTEGRAL, _GROWTH = 0.025, 0.3
-"""One margin of distance adds ``_INTEGRAL * (unit + _GROWTH * |z|)`` to z in a step."""
+_PUSH_LIMIT, _LIMIT = 1.5, 5.0
+"""The most margins that a distance counts for: in this step's push inward, and otherwise."""
 
-_FARTHEST, _DEEPEST = 1.5, -5.0
-"""The most margins that a distance counts for, beyond the target and short of it."""
-
-_AFFORDABLE = 1.0
-"""An output whose force is longer than this many gradients gives up a share of its margin."""
-
-_FI, _P, _NA = 5.0, 1.0, 0.5
-_TE, _TF, _PE, _IE, _RE = 2, 0.0, 1, 3, 1
 _WIDEST = 0.45
-"""The largest share of the gap between two bounds that a margin may take."""
-
-
-class Control(NamedTuple):
-    """The multipliers for this step's force, and the ``z`` and the margin θ that they rest on."""
-
-    now: Tensor
-    z: Tensor
-    theta: Tensor
+"""The largest share of the gap between two bounds that the target may lie inside one."""
 
 
 def sensitivities(known: Filter, margin: Tensor) -> Tensor:
@@ -62,31 +47,34 @@ def control(
     bounds: tuple[Tensor, Tensor],
     margin: Tensor,
     unit: Tensor,
-    strength: Tensor,
+    excess: Tensor,
     pace: float,
-) -> Control:
-    """Steer each estimate to a target that lies θ inside its ``bounds``.
+) -> tuple[Tensor, Tensor]:
+    """The multipliers for this step's force, and the next ``z``, which is their slow part.
 
     Args:
-        z: The multipliers that the last step left.
+        z: What the last step left.
+        known: The estimates, each of which is steered to a target θ inside its ``bounds``.
         margin: The θ that the confidence asks for.
-        unit: The multiplier whose force is as long as the usual gradient.
-        strength: The length of each output's force under ``z``, over the loss gradient's.
+        unit: The multiplier whose force is as long as the loss's usual gradient.
+        excess: How many times too long each output's force is, and at least 1. Such an output
+            gives up part of its margin, and its multiplier grows more slowly and falls faster.
         pace: From 0 to 1: how fast ``z`` may change.
     """
     lower, upper = bounds
-    # A margin that no force can reach would wind z up, and a long force stays in Adam's moments.
-    theta = margin.minimum(_WIDEST * (upper - lower))
-    excess = (strength / _AFFORDABLE).clamp_min(1)
-    theta = theta * (excess**-_TE).clamp_min(_TF)
+    theta = margin.minimum(_WIDEST * (upper - lower)) / excess.square()
+    yardstick = margin.minimum((upper - lower) / 2) + TINY
     active = (z != 0) | (known.mean > upper - theta) | (known.mean < lower + theta)
-    unit = unit / active.sum().clamp_min(1) ** _NA  # They share the length of one step.
+    unit = unit / int(active.sum().clamp_min(1)) ** 0.25  # They share the length of one step.
 
-    def answer(gain: Tensor, value: Tensor, farthest: Tensor) -> Tensor:
-        distances = torch.stack([value - upper, lower - value]) + theta
-        above, below = gain * (distances / (margin + TINY)).clamp_min(_DEEPEST).minimum(farthest)
+    def answer(gain: Tensor, value: Tensor, limit: Tensor) -> Tensor:
+        distances = (torch.stack([value - upper, lower - value]) + theta) / yardstick
+        above, below = gain * distances.clamp_min(-_LIMIT).minimum(limit)
         return ((z + above).clamp_min(0) + (z - below).clamp_max(0)) * (known.count > 0)
 
-    now = answer(_P * unit, known.mean + _LEAD * known.trend, _FARTHEST / excess**_PE)
-    gain = pace * _INTEGRAL * (unit + _GROWTH * z.abs() * excess**_RE)
-    return Control(now, answer(gain, known.mean + _HORIZON * 0.1 * (known.mean - known.smooth), _FI / excess**_IE), theta)
+    soon, later = known.mean + _LEAD * known.trend, known.mean + _HORIZON * known.recent_velocity
+    integral = pace * _INTEGRAL * (unit + _GROWTH * excess * z.abs())
+    return (
+        answer(_PROPORTIONAL * unit, soon, _PUSH_LIMIT / excess),
+        answer(integral, later, _LIMIT / excess**3),
+    )

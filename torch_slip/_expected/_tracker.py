@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields
 from typing import Any
 
 import torch
@@ -12,7 +12,9 @@ from torch import Tensor
 from .._distributed._shards import fixed_signs
 from .._functions._combine import Tangent
 from .._sets._protocol import recall
+from .._warn import warn
 from ..constraints._expected import Average, Gradient
+from ..errors import StallWarning
 from ._filter import Filter
 from ._multipliers import control, sensitivities
 from ._vectors import CPU, TINY
@@ -20,7 +22,7 @@ from ._watch import Watch
 
 _FORGETTING = 0.05
 
-_SPIKE = 2.0
+_SPIKE = 1.5
 """A force is cut to this many times its usual length, or the loss gradient's if that is more."""
 
 _STRONGEST = 10.0
@@ -29,7 +31,13 @@ _STRONGEST = 10.0
 _LOW_RATE = 0.1
 """Below this share of the highest rate, an output hardly answers, and z changes more slowly."""
 
-_FIRST_STEPS = 10
+_RAMP = 100
+"""An output's force may be as long as the loss's gradient, and as much again per this many steps.
+
+Adam's moments would keep a long force from early in a run, and slow all the steps after it.
+"""
+
+_FIRST_STEPS = 3
 
 
 @dataclass
@@ -71,6 +79,7 @@ class Tracker:
         self.scales.steps += 1
         self._z = recall(known, "z", average.size, CPU)
         self._memory: dict[str, Any] = {}
+        self.complaints: dict[int, str] = {}
 
     def estimate(self, before: Tensor) -> None:
         """Evaluate the batch here. It gave the means ``before`` at the last step's start."""
@@ -96,7 +105,7 @@ class Tracker:
 
         rate = self._rate * scales.gamma
         self.filter.rescale(min(max(rate / scales.rate, 0.5), 2.0) if scales.rate else 1.0)
-        self.margin = average.sigmas * (self.filter.variance + self.filter.sway).sqrt()
+        self.margin = average.sigmas * (self.filter.error_square + self.filter.sway).sqrt()
 
     def _tangent_near(self, means: Tensor) -> Tangent:
         """``combine`` about a running mean of the batches' means, which is never out of range."""
@@ -118,10 +127,11 @@ class Tracker:
         slope = (scales.jacobian_square * relative).sqrt()
         usual = math.sqrt(scales.gradient_square)
         unit = usual / slope if scales.jacobians else torch.zeros_like(slope)
-        strength = self._z.abs() * slope / (usual + TINY)
+        allowed = max(scales.steps / _RAMP, 1.0) * usual + TINY
+        excess = (self._z.abs() * slope / allowed).clamp_min(1)
         pace = min(self._rate / (_LOW_RATE * scales.peak_rate + TINY), 1.0)
         bounds = average.lower, average.upper
-        z, self._z, _ = control(self._z, self.filter, bounds, self.margin, unit, strength, pace)
+        z, self._z = control(self._z, self.filter, bounds, self.margin, unit, excess, pace)
 
         # With nothing to push, the pass still measures the gradients, for when there is.
         seen = self._value.isfinite()
@@ -157,18 +167,33 @@ class Tracker:
         slack = torch.where(change > 0, self.average.upper - mean, mean - self.average.lower)
         return min(float((0.5 * slack / change.abs()).min()), 1.0)
 
-    def conclude(self, gamma: float, is_disturbed: bool) -> dict[str, Any]:
-        """The memory for the next step. ``is_disturbed`` if others move what the function reads."""
+    def conclude(self, gamma: float, others: float) -> dict[str, Any]:
+        """The memory for the next step. ``others`` is a checksum of ``average.others``."""
+        is_disturbed, is_told = self._known.get("others", others) != others, self._known.get("told")
+        if is_disturbed and not is_told:
+            warn(self.average.moved_by_others(), StallWarning)
+        self._memory |= {"others": others, "told": bool(is_told or is_disturbed)}
         known, scales = self.filter, self.scales
-        estimate, error = known.mean + known.velocity, (known.variance + known.change_noise).sqrt()
+        estimate, error = (
+            known.mean + known.velocity,
+            (known.error_square + known.change_noise).sqrt(),
+        )
         slack, is_known = self._slack(estimate), (known.count >= 10) | (known.repeats >= 30)
         inside = (slack > 0.5 * self.average.sigmas * error) & is_known & (known.count > 0)
         self.watch.look_at_estimate(slack, error, inside, self._rate > scales.peak_rate)
+        self.complaints = self.watch.complaints(self.average, known, slack, self.margin)
         scales.gamma, scales.rate = gamma, gamma * self._rate
         scales.peak_rate = max(scales.peak_rate, self._rate)
         report = {"estimate": estimate, "error": error, "margin": self.margin}
         report |= {"inside": (inside & (not is_disturbed)).to(error), "z": self._z}
-        return self._memory | report | vars(known) | asdict(scales) | self.average.place()
+        return (
+            self._memory
+            | report
+            | vars(known)
+            | vars(self.watch)
+            | vars(scales)
+            | self.average.place()
+        )
 
     def _slack(self, value: Tensor) -> Tensor:
         slack = torch.minimum(self.average.upper - value, value - self.average.lower)
