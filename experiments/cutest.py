@@ -2,6 +2,7 @@
 
     python experiments/cutest.py [--problems HS37 HS76] [--solvers minimize]
     python experiments/cutest.py --config configs/cutest_other.toml
+    python experiments/cutest.py --config configs/cutest_equality.toml
 
 Every solver gets exact first derivatives and no second ones. Writes table.md, cutest.png and one
 JSON file for each solver to --out.

@@ -74,6 +74,12 @@ def test_an_equality_with_many_outputs():
     assert (x.norm(dim=1) - 1).abs().max() < 1e-5 and distance < 1.01 * least
 
 
+def test_a_set_that_is_far_beyond_the_size_of_the_start():
+    model, outputs = model_and_outputs()
+    find_feasible(model.parameters(), [lambda: 1e5 - outputs()])
+    assert outputs().min() > 1e5
+
+
 def test_a_step_restores_them():
     model, outputs = model_and_outputs()
     model(torch.ones(4)).sum().backward()

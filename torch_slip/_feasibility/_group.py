@@ -40,6 +40,7 @@ class Group:
         self.sets = [block for block in blocks if block.projected]
         self.rowed = [b for b in blocks if b.intervals is None and not b.projected]
         self.built_in = [block for block in blocks if not block.opaque]
+        self.has_callables = len(self.built_in) < len(blocks)
         work = sum(function.work for function in problem.functions if function in blocks)
         self.affordable = max(_AFFORDABLE_WORK / (work + _WORK_OF_A_CALL), _LEAST_AFFORDABLE)
 
@@ -66,6 +67,19 @@ class Group:
     def holds(self, blocks: list[Block]) -> bool:
         """Whether all of ``blocks`` hold at the stored point."""
         return not (blocks and self.read(~torch.stack([b.holds() for b in blocks]).all()))
+
+    def solve_directly(self, margin: float) -> bool:
+        """Project on built-in sets that need no search, and tell whether the group is such."""
+        if self.has_callables:
+            return False
+        if self.sets:
+            self.project(margin)
+        elif not self.rowed:
+            self.enter_box(margin)
+        else:
+            alone = len({block.label for block in self.blocks}) == 1
+            return alone and self.blocks[-1].project(margin) and self.holds(self.blocks)
+        return True
 
     def project(self, margin: float) -> bool:
         """Move into the ``sets`` and the built-in sets that overlap them; False if that fails."""

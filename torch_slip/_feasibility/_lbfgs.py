@@ -32,7 +32,7 @@ def iterates(
 ) -> Iterator[Point]:
     """Ever lower points from ``point`` on, until no step helps. Each was the last given to ``at``.
 
-    No step is longer than ``reach``. ``size`` counts the elements of all shards.
+    No step is longer than both ``reach`` and x. ``size`` counts the elements of all shards.
     """
     most = min(max(_MEMORY_ELEMENTS // size, _LEAST_PAIRS), _MOST_PAIRS)
     pairs: deque[tuple[Tensor, Tensor, float]] = deque(maxlen=most)
@@ -84,7 +84,7 @@ def _line_search(
     """A point along ``step`` that meets the weak Wolfe conditions, which also serve at a kink."""
     if not 0 < (length := math.sqrt(dot(step, step))) < math.inf:
         return None
-    longest = reach / length
+    longest = max(reach, math.sqrt(dot(point.x, point.x))) / length
     short, long, fraction = 0.0, math.inf, min(1.0, longest)
     for trial in range(_TRIALS):
         x = point.x + fraction * step

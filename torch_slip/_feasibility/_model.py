@@ -12,7 +12,9 @@ from .._subproblem import Subproblem, operator_for
 from .._vector import Vector
 from ._group import Box, Group, Regroup
 
+_FEW_ROWS = 1024
 _SPREAD = 4.0
+"""Gradients whose lengths are within this factor of their block's median get the same unit."""
 _NEWTON_STEPS = 3
 _SOFTNESS = 1e-12
 """Rows give way by this much, so that Newton's step exists even where they contradict."""
@@ -22,12 +24,13 @@ class LocalModel:
     """The rows of ``group`` at the stored point ``x``, which is within ``box``.
 
     Attributes:
-        unit: The length of each row's gradient. It turns a value into a distance, so that the
-            scale of a constraint does not matter.
+        unit: About the length of each row's gradient. It turns a value into a distance, so that
+            the scale of a constraint does not matter.
         depth: How far inside each row is put: ``margin`` times the size of its terms, or its
             ``slack`` at the start if it held by less.
         deepest: The most depth that each row has room for.
         reach: The longest step over which a callable's gradient is trusted.
+        is_small: Whether the Jacobian is at hand, so that Newton's step can be found exactly.
     """
 
     def __init__(self, group: Group, box: Box, margin: float, slack: Tensor | None) -> None:
@@ -38,7 +41,8 @@ class LocalModel:
         self._jacobian = jacobian = Jacobian(group.params, group.rowed, linears)
         self.value, self.equality, self.floor = jacobian.value, jacobian.equality, jacobian.floor()
         self.slack = -self.value if slack is None else slack
-        self.is_small = all(linear.exact for linear in linears)
+        outputs = sum(block.size for block in group.rowed if block.opaque)
+        self.is_small = outputs <= _FEW_ROWS and all(linear.exact for linear in linears)
         typical = group.typical(self.x)
         self.reach, self.set_depth = typical * math.sqrt(group.count), margin * typical
 
@@ -66,12 +70,8 @@ class LocalModel:
         usual = self.group.read(violated.median()) if len(violated) else 0.0
         farthest = min(max(_SPREAD * usual, typical), self.reach)
         units = self._slope.maximum(self.value.abs() / farthest)
-        return self._jacobian.join(
-            [
-                part.median().clamp(part / _SPREAD, part * _SPREAD)
-                for part in self._jacobian.split(units)
-            ]
-        )
+        parts = self._jacobian.split(units)
+        return torch.cat([part.median().clamp(part / _SPREAD, part * _SPREAD) for part in parts])
 
     def distances(self, value: Tensor, depth: Tensor) -> Tensor:
         """How far rows at ``value`` are from ``depth``; NaN where one is not finite."""
@@ -86,6 +86,11 @@ class LocalModel:
         """Which rows at ``value`` are inside by part of their depth, and beyond rounding."""
         inside = (value < -self.floor.maximum(self.depth / 10)) & value.isfinite()
         return torch.where(self.equality, value.abs() <= self.floor / 2, inside)
+
+    def is_inside(self, value: Tensor) -> bool:
+        """Whether the stored point will do, at which the rows are at ``value``."""
+        group = self.group
+        return not group.read(~self.cleared(value).all()) and group.holds(group.built_in)
 
     def newton(self, products: int, anchor: Vector | None = None) -> tuple[Vector, Tensor]:
         """The point nearest to x or ``anchor`` that satisfies the rows' models, and their values.

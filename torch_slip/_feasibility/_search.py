@@ -27,8 +27,8 @@ _FIRST_EFFORT, _MOST_EFFORT = 4, 256
 """The products with the Jacobian for one linear system. They grow while Newton's step fails."""
 _MOST_IDLE = 1.5
 """A descent is given up when the shares of the violation that L-BFGS has left add up to this."""
-_ROUND_EVALUATIONS = 4
-_RETURN_EVALUATIONS = 100
+_ROUND_EVALUATIONS, _RETURN_EVALUATIONS = 4, 100
+"""What a round counts as, and what the way back towards the start may cost."""
 _RESOLUTION = 1e-4
 _WASTE = 0.03
 """The share of the distance moved that is not worth another step."""
@@ -39,22 +39,11 @@ def search(group: Group) -> dict[Block, Tensor]:
 
     The parameters then hold the best compromise, so those rows are the ones in conflict.
     """
-    if _is_direct(group) or _Search(group).run():
+    if group.solve_directly(MARGIN) or not group.project(MARGIN) or _Search(group).run():
         return {}
     model = LocalModel(group, None, 0.0, None)
     distances = model.distances(model.value, model.depth).abs()
     return dict(zip(group.rowed, distances.split_with_sizes([b.size for b in group.rowed])))
-
-
-def _is_direct(group: Group) -> bool:
-    """Project on the built-in sets where that is possible, and tell whether the search is over."""
-    if len({block.label for block in group.blocks}) == 1 and group.blocks[-1].project(MARGIN):
-        return bool(group.sets) or group.holds(group.blocks) or not group.rowed
-    if group.sets:
-        return not group.project(MARGIN) or group.blocks == group.built_in
-    if not group.rowed:
-        group.enter_box(MARGIN)
-    return not group.rowed
 
 
 class _Search:
@@ -76,6 +65,7 @@ class _Search:
             return False
         if self._overshot:
             self._return()
+            # A point straight back may be nearer still, and so may the start, scaled down.
             self._bisect(start + (group.point() - start) * (1 - 2 * _RESOLUTION))
             self._bisect(start * (1 - group.norm(group.point() - start) / (group.norm(start) or 1)))
         return True
@@ -112,7 +102,7 @@ class _Search:
         group.project(margin)
         for _ in range(_MOST_ROUNDS):
             self._model = model = LocalModel(group, box, margin, slack)
-            if self._is_inside(model, model.value):
+            if model.is_inside(model.value):
                 return True
             slack, before = model.slack, model.violation(model.value)
             if not before < math.inf:
@@ -120,20 +110,17 @@ class _Search:
             self._evaluations += _ROUND_EVALUATIONS
             value = self._newton(model, before, effort)
             if value is None:
-                self._evaluations += Penalty(model, deep=idle < 0.5).descend(min(2 * effort, 24))
+                penalty = Penalty(model, deep=idle < 0.5)  # A thin set has no room for depth.
+                self._evaluations += penalty.descend(patience=min(2 * effort, 24))
                 group.project(margin)
                 value, effort = group.values(), min(4 * effort, _MOST_EFFORT)
                 idle += min(1.0, model.violation(value) / (before or 1e-300))
                 self._overshot |= model.is_small
-            if self._is_inside(model, value):
+            if model.is_inside(value):
                 return True
             if idle >= _MOST_IDLE:
                 break
         return False
-
-    def _is_inside(self, model: LocalModel, value: Tensor) -> bool:
-        group = self._group
-        return not group.read(~model.cleared(value).all()) and group.holds(group.built_in)
 
     def _newton(self, model: LocalModel, before: float, effort: int) -> Tensor | None:
         """Take as much of Newton's step as gains half of what it should, and return the values."""
@@ -142,7 +129,7 @@ class _Search:
         promise = 1 - math.sqrt(model.violation(planned) / (before or math.inf))
         if not promise > (0.1 if model.is_small else 0.9):
             return None
-        length, trusted = group.norm(goal - model.x), group.blocks == group.built_in
+        length, trusted = group.norm(goal - model.x), not group.has_callables
         longest = 1.0 if trusted or length <= model.reach else model.reach / length
         if longest < 1 and effort == _FIRST_EFFORT:
             return None  # So long a step may only reflect gradients that are nearly dependent here.
@@ -159,23 +146,20 @@ class _Search:
         self._overshot |= share < 1 or bool(group.read(((model.value >= 0) & (surplus > 0)).any()))
         return value
 
-    def _accepts(self, x: Vector) -> bool:
-        """Store ``x``, within the box, and tell whether it is inside by the latest margins."""
-        group, model = self._group, self._model
-        group.write(x.map(torch.clamp, *model.box) if model.box else x)
-        return self._is_inside(model, group.values())
-
     def _bisect(self, end: Vector) -> bool:
         """If ``end`` is inside, store a point on the way to it that is just inside."""
-        x, way, short, enough = self._group.point(), end - self._start, 0.0, 1.0
-        if not self._accepts(end):
-            self._group.write(x)
-            return False
-        while enough - short > _RESOLUTION:
-            middle = (short + enough) / 2
-            inside = self._accepts(self._start + way * middle)
-            short, enough = (short, middle) if inside else (middle, enough)
-        return self._accepts(self._start + way * enough)
+        group, model, best = self._group, self._model, self._group.point()
+        outside, inside, share = 0.0, math.inf, 1.0
+        while inside - outside > _RESOLUTION and outside < 1:
+            x = self._start + (end - self._start) * share
+            group.write(x.map(torch.clamp, *model.box) if model.box else x)
+            if model.is_inside(group.values()):
+                inside, best = share, group.point()
+            else:
+                outside = share
+            share = (outside + inside) / 2
+        group.write(best)
+        return inside <= 1
 
     def _return(self) -> None:
         """From inside, step to the start's projection on the models, for as long as that pays."""
