@@ -168,8 +168,9 @@ class _Search:
         for _ in range(_MOST_ROUNDS):
             model = LocalModel(group, group.enter_box(self._margin), self._margin, None)
             x, before = model.x, group.norm(model.x - self._start)
-            goal, _ = model.newton(_FIRST_EFFORT, self._start)
-            if not group.norm(goal - self._start) < (1 - _WASTE) * before:
+            goal, planned = model.newton(_FIRST_EFFORT, self._start)
+            solved = model.violation(planned) < (_WASTE * before) ** 2
+            if not (solved and group.norm(goal - self._start) < (1 - _WASTE) * before):
                 return
             limit = (1 - _WASTE / 4) * before
             for share in 1.0, 0.5, 0.25:
