@@ -16,8 +16,8 @@ from torch.overrides import TorchFunctionMode
 from .._distributed._shards import graph_of
 from .._torch import DropoutLayer
 from ..errors import ConstraintError
-from ._fully_sharded import is_fully_sharded
 from ._effects import Buffers
+from ._fully_sharded import is_fully_sharded
 
 _HOOK_NOTICE = re.compile(r"Using `torch\.compile\(module\)` when there are global hooks")
 
