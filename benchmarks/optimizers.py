@@ -60,13 +60,13 @@ def muon(params: list[Tensor], lr: float) -> list[optim.Optimizer]:
 
 
 OPTIMIZERS = {
-    "SLIPAdam": (None, (0.01, 0.03)),
-    "AdamW": (lambda params, lr: optim.AdamW(params, lr, weight_decay=0), (0.01, 0.03)),
+    "SLIPAdam": (None, (0.03, 0.1)),
+    "AdamW": (lambda params, lr: optim.AdamW(params, lr, weight_decay=0), (0.03, 0.1)),
     "SGD": (lambda params, lr: optim.SGD(params, lr, momentum=0.9), (0.1, 0.3)),
     "Muon": (muon, (0.03, 0.1)),
     "Adafactor": (optim.Adafactor, (0.03, 0.1)),
-    "NAdam": (optim.NAdam, (0.01, 0.03)),
-    "RMSprop": (optim.RMSprop, (0.003, 0.01)),
+    "NAdam": (optim.NAdam, (0.03, 0.1)),
+    "RMSprop": (optim.RMSprop, (0.01, 0.03)),
 }
 """Each optimizer with its two rates."""
 

@@ -165,7 +165,7 @@ class FeasibleOptimizer(torch.optim.Optimizer):
         self._add_group(param_group, super().add_param_group)
 
     def _add_group(self, param_group: dict[str, Any], add: Callable[[Any], None]) -> None:
-        constraints = []
+        constraints: list[Any] = []
         if isinstance(param_group, dict):
             refuse_module(param_group.get("params"))
             if "constraints" in param_group:  # The user's dict keeps them, for its next use.

@@ -191,6 +191,27 @@ def test_alike_sets_end_together_where_each_would_alone(name, optimizer):
     assert (multipliers - lone_multipliers).norm() < 0.2 * lone_multipliers.norm()
 
 
+@pytest.mark.parametrize("limit", [lambda w, i: MaxNorm(w, 1 + i / 4), lambda w, i: UnitNorm(w)])
+def test_slices_of_any_shape_and_size_are_taken_together(limit):
+    torch.manual_seed(0)
+    shapes = [(3, 4), (2, 3, 2, 2), (3, 4), (2, 40_000), (5, 2)]
+    params = [nn.Parameter(torch.randn(shape)) for shape in shapes]
+    goals = [3 * torch.randn(shape) for shape in shapes]
+    constraints = [limit(w, i) for i, w in enumerate(params)]
+    find_feasible(params, constraints)
+    optimizer = SLIP(params, constraints, lr=0.02, momentum=0.5, on_infeasible="raise")
+    for _ in range(150):
+        for w, goal in zip(params, goals):
+            w.grad = (w.detach() - goal) / (goal[0].numel() / 4) ** 0.5
+        optimizer.step()
+    for w, goal, constraint, z in zip(params, goals, constraints, optimizer.info.multipliers):
+        best = (1e3 * goal).renorm(2, 0, getattr(constraint, "max_norm", 1))
+        best = (
+            best.where(best.abs() < goal.abs(), goal) if hasattr(constraint, "max_norm") else best
+        )
+        assert (w - best).norm() < 0.03 * best.norm() and z.shape == (len(w),)
+
+
 def embedding_task(rows, sparse):
     torch.manual_seed(0)
     heads, wrong = (rows * torch.rand(512) ** 4).long(), torch.randint(rows, (512,))

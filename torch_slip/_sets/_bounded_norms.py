@@ -51,13 +51,15 @@ class BoundedNorms(Region):
         limits = [box.limits(theta) if box else (-math.inf, math.inf) for box in self._boxes]
         targets = norms.offsets(update.points)
         if update.fed is not None:
-            parts = zip(targets, norms.offsets(update.starts), w)
-            targets = [plus(y, x * norms.spread(2 * update.fed, x), own) for y, x, own in parts]
+            fed = map(
+                torch.mul, norms.offsets(update.starts), norms.spread(2 * update.fed, targets)
+            )
+            targets = list(map(plus, targets, fed, w))
         most, z = norms.aim(update.depth), update.z
         low, high, width = torch.full_like(z, -1.0), torch.full_like(z, math.inf), None
         rounds = _MOST_ROUNDS if update.careful else 3 + math.ceil(update.effort)
         for left in reversed(range(rounds)):
-            shrinks = [(own * norms.spread(2 * z, y)).add_(1) for y, own in zip(targets, w)]
+            shrinks = [(own * twice).add_(1) for own, twice in zip(w, norms.spread(2 * z, targets))]
             free = norms.around_center(list(map(torch.div, targets, shrinks)))
             points = [x.clamp(*own) for x, own in zip(free, limits)]
             offsets = norms.offsets(points)

@@ -16,6 +16,7 @@ from .._torch import local
 from .._vector import WIDE, dot, larger, largest, smaller, storable, sum_of_squares, working_dtype
 from ..errors import ConstraintError
 from ._bounded_norms import BoundedNorms
+from ._joint_slices import JointSlices
 from ._protocol import Block, Depth, Linear, Reading, Scope
 from ._region import Join, Landing, Push, Region, Update
 from ._scaling import Scaling, pooled
@@ -61,8 +62,8 @@ class Norms(Block, Region):
         return self.squares(tensors).sqrt_()
 
     @abstractmethod
-    def spread(self, outputs: Tensor, like: Tensor) -> Tensor:
-        """One number for each norm, ready to broadcast over the point ``like``."""
+    def spread(self, outputs: Tensor, points: Sequence[Tensor]) -> list[Tensor]:
+        """One number for each norm, ready to broadcast over each of ``points``."""
 
     def offsets(self, points: list[Tensor]) -> list[Tensor]:
         """``points`` less their centres."""
@@ -81,10 +82,14 @@ class Norms(Block, Region):
             return self.limit
         return self.limit - self.squares(self._stored_offsets(self.constants))
 
+    def _levels(self, count: float) -> Any:
+        """So many rounding levels of each norm."""
+        return count * self.level / self.most_slack * self.limit if count else 0.0
+
     def aim(self, depth: Depth) -> Any:
         """The squared norm at ``depth``."""
         room = self._room()
-        slack = depth.at(self.level / self.most_slack * self.limit)
+        slack = depth.at(self._levels(1.0))
         return larger(room - smaller(slack, 0.75 * room), 0.0)
 
     # The set as a block.
@@ -112,9 +117,10 @@ class Norms(Block, Region):
         squares, outside = self.squares(offsets), self.value() >= 0
         target = larger(self._room() * (1 - margin) - self.level, 0.0)
         scale = (target / squares).sqrt().nan_to_num(0.0).clamp_max(1)
-        for param, offset in zip(self.params, offsets):
-            moved = offset * self.spread(scale, offset) + self.centers.get(param, 0.0)
-            local(param).copy_(torch.where(self.spread(outside, outside), moved, local(param)))
+        flags = self.spread(outside, [outside] * len(offsets))
+        for param, x, factor, flag in zip(self.params, offsets, self.spread(scale, offsets), flags):
+            moved = x * factor + self.centers.get(param, 0.0)
+            local(param).copy_(torch.where(flag, moved, local(param)))
         return True
 
     def region(self, bounds: list[Block], elementwise: bool) -> Region | None:
@@ -128,8 +134,8 @@ class Norms(Block, Region):
         joint = copy.copy(self)
         joint.count = sum(region.count for region in regions)
         if len({region.limit for region in regions}) > 1:
-            limits = torch.tensor([r.limit for r in regions], dtype=WIDE, device=self.device)
-            joint.limit = limits.repeat_interleave(self.count)
+            limits = [region.limit for region in regions for _ in range(region.count)]
+            joint.limit = torch.tensor(limits, dtype=WIDE, device=self.device)
             joint.most_slack = min(region.limit for region in regions)
         joint.level = joint.most_slack * max(region.level / region.limit for region in regions)
         if centers := {p: c for region in regions for p, c in region.centers.items()}:
@@ -137,20 +143,25 @@ class Norms(Block, Region):
         return joint
 
     def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
-        excess = self.squares(self.offsets(points)).sub_(self._room() - room * self.level)
+        excess = self.squares(self.offsets(points)).sub_(self._room() - self._levels(room))
         return excess.view(()) if self.count == 1 else largest(excess)
 
     def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
         offsets = self.offsets(target)
         cut = 1 - (self.aim(depth) / self.squares(offsets)).nan_to_num(1.0).clamp_max(1).sqrt()
-        return [y.addcmul(x, self.spread(cut, y), value=-1) for y, x in zip(target, offsets)]
+        return [
+            y.addcmul(x, c, value=-1) for y, x, c in zip(target, offsets, self.spread(cut, target))
+        ]
 
     def push(self, push: Push) -> Any:
-        for g, x, out in zip(push.gradients, self.offsets(push.points), push.out):
+        factors: list[Any] = (
+            [push.z] * len(push.out) if self.on_host else self.spread(push.z, push.out)
+        )
+        for g, x, z, out in zip(push.gradients, self.offsets(push.points), factors, push.out):
             if self.on_host:
-                torch.add(g, x, alpha=storable(2 * push.z), out=out)
+                torch.add(g, x, alpha=storable(2 * z), out=out)
             else:
-                torch.addcmul(g, x, self.spread(push.z, x), value=2, out=out)
+                torch.addcmul(g, x, z, value=2, out=out)
         return push.z
 
     def advance(self, update: Update) -> Landing:
@@ -180,10 +191,10 @@ class Norms(Block, Region):
             # Scaling rounds each element by far less than a level, so the product is the check.
             excess = (norms * scale) ** 2 + self.level - self.limit
             return Landing([y.mul_(scale) for y in points], z=z, excess=excess)
-        for y, center in zip(points, self._centers):
-            y.lerp_(center, self.spread(1 - scale, y))
-        for y in () if self._centers else points:
-            y.mul_(self.spread(scale, y))
+        if self._centers:
+            points = list(map(Tensor.lerp_, points, self._centers, self.spread(1 - scale, points)))
+        else:
+            points = list(map(Tensor.mul_, points, self.spread(scale, points)))
         return Landing(points, z=z)
 
 
@@ -275,8 +286,10 @@ class Ball(Norms):
             return self.sums([t * t for t in tensors])
         return self._total([sum_of_squares(t.to(working_dtype(t.dtype))) for t in tensors])
 
-    def spread(self, outputs: Tensor, like: Tensor) -> Tensor:
-        return outputs.view(-1, 1).to(like.dtype) if self.count > 1 else outputs.view(())
+    def spread(self, outputs: Tensor, points: Sequence[Tensor]) -> list[Tensor]:
+        if self.count == 1:
+            return [outputs.view(())] * len(points)
+        return [outputs.view(-1, 1).to(point.dtype) for point in points]
 
     def weights(self, scalings: list[Scaling], sizes: list[int]) -> list[Any]:
         return [pooled(scalings, sizes, self.sums)]
@@ -297,21 +310,21 @@ class Ball(Norms):
 class SliceNorms(Norms):
     """One norm for each slice of a tensor."""
 
-    stored_as = "SliceNorms"
+    stored_as, any_size = "SliceNorms", True
 
     def __init__(self, label: str, tensor: Tensor, scope: Scope, radius: float, dim: int) -> None:
         super().__init__(label, [tensor], scope, radius)
-        self._slices = Slices(tensor, [d for d in range(tensor.dim()) if d != dim], self.shards)
-        self.size = self.count = self._slices.count
+        slices = Slices(tensor, [d for d in range(tensor.dim()) if d != dim], self.shards)
+        self.slices, self.size, self.count = JointSlices([slices]), slices.count, slices.count
         self.outline.append([self.size])
         if not self.shards.group:
-            self.key, self.by_rows = (tensor.shape, dim), dim == 0
-        if self._slices.are_rows and self._slices.length <= LONGEST_ROW and tensor.itemsize >= 4:
-            self.level *= max(self._slices.length / 256, 1)
+            self.key, self.by_rows = (dim,), dim == 0
+        if slices.are_rows and slices.length <= LONGEST_ROW and tensor.itemsize >= 4:
+            self.level *= max(slices.length / 256, 1)
 
     def joined(self, regions: Sequence[Any], join: Join) -> Self:
         joint = super().joined(regions, join)
-        joint._slices = self._slices.stacked(len(regions))
+        joint.slices = JointSlices.of(regions, join)
         return joint
 
     def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
@@ -321,21 +334,19 @@ class SliceNorms(Norms):
         return (longest * longest).sub_(self.limit - room * self.level)
 
     def sums(self, tensors: Sequence[Tensor]) -> Tensor:
-        return self._slices.sum(*tensors)
+        return self.slices.sums(tensors)
 
     def squares(self, tensors: Sequence[Tensor]) -> Tensor:
-        (x,) = tensors
-        return self.norms([x.to(working_dtype(x.dtype))]).to(WIDE).square_()
+        return self.norms([x.to(working_dtype(x.dtype)) for x in tensors]).to(WIDE).square_()
 
     def norms(self, tensors: Sequence[Tensor]) -> Tensor:
-        return self._slices.norms(*tensors)
+        return self.slices.norms(tensors)
 
-    def spread(self, outputs: Tensor, like: Tensor) -> Tensor:
-        shaped = self._slices.expand(outputs)
-        return shaped if shaped.dtype is like.dtype else shaped.to(like.dtype)
+    def spread(self, outputs: Tensor, points: Sequence[Tensor]) -> list[Tensor]:
+        return self.slices.spread(outputs, points[0].dtype)
 
     def weights(self, scalings: list[Scaling], sizes: list[int]) -> list[Any]:
-        return [scalings[0].averaged(self._slices.mean)]
+        return [self.slices.weights(scalings, self.device)]
 
     def push(self, push: Push) -> Tensor:
         most = self.norms(push.gradients).mul_(STRONGEST / 2 / self.limit**0.5)
@@ -356,7 +367,7 @@ class _NormsLinear(Linear):
         return self._inner(self._gradient, direction)
 
     def vjp(self, rows: Tensor) -> list[Tensor]:
-        return [gradient * self._block.spread(rows, rows) for gradient in self._gradient]
+        return list(map(torch.mul, self._gradient, self._block.spread(rows, self._gradient)))
 
     def gram_diagonal(self, weights: Sequence[Tensor]) -> Tensor:
         return self.jvp([g * w for g, w in zip(self._gradient, weights)])
@@ -369,4 +380,4 @@ class _NormsLinear(Linear):
         return 2 * self._block.sums(direction)
 
     def spread(self, rows: Tensor) -> list[Tensor]:
-        return [self._block.spread(2 * rows, rows)] * len(self.params)
+        return self._block.spread(2 * rows, self._gradient)

@@ -22,12 +22,16 @@ import torch
 from torch import Tensor
 
 from .._distributed._shards import Shards
-from .._vector import plus, real_shape
+from .._vector import plus
 from ._protocol import Block, Depth
 from ._scaling import Scaling, softened
 
 Join = Callable[[Callable[[Tensor], Tensor]], list[Tensor]]
 """Lays out one tensor for each parameter as the points of a region are laid out."""
+
+
+STACKED: tuple[int, ...] = ()
+"""The joint shape of tensors that are stacked along a new first dimension."""
 
 
 class Push(NamedTuple):
@@ -124,6 +128,8 @@ class Region(ABC):
     shards: Shards
     key: Hashable = None
     """Small regions in which this is equal, and not None, are projected together."""
+    any_size = False
+    """Whether that holds for large ones too, which share only the work on their multipliers."""
     keeps_force = True
     """Whether F is kept as tensors. Otherwise ``push`` makes it from the multipliers."""
     count = 0
@@ -168,7 +174,7 @@ class Region(ABC):
 
     def joint_shape(self, regions: int) -> tuple[int, ...] | None:
         """The shape in which so many regions of one ``key`` take their tensors as one."""
-        return (regions, *real_shape(self.params[0])) if regions > 1 else None
+        return STACKED if regions > 1 else None
 
     def joined(self, regions: Sequence[Any], join: Join) -> Self:
         """This region, made to take the points of all ``regions`` as ``join`` lays them out."""

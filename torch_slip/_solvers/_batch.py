@@ -31,10 +31,13 @@ class Batch:
     def __init__(
         self, regions: list[Region], slots: Mapping[Tensor, Slot], memory: Memory, given: bool
     ) -> None:
-        self.regions, self._slots, first = regions, slots, regions[0]
+        first, own = regions[0], [slots[param] for region in regions for param in region.params]
+        self.layout = layout = Layout(own, first.joint_shape(len(regions)))
+        order = {slot: i for i, slot in enumerate(s for group in layout.groups for s in group)}
+        regions = sorted(regions, key=lambda region: order[slots[region.params[0]]])
+        self.regions, self._slots = regions, slots
         self.blocks = [block for region in regions for block in region.blocks]
         self.slots = [slots[param] for region in regions for param in region.params]
-        self.layout = layout = Layout(self.slots, first.joint_shape(len(regions)))
         self.region = first.joined(regions, lambda of: layout.join(lambda slot: of(slot.param)))
         self.region.on_host &= not given
         self.sizes = [

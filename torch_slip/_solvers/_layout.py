@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._sets._region import STACKED
 from .._torch import flatten_tensors, foreach_copy_, unflatten_tensors
 from ._slots import Slot
 
@@ -31,18 +32,23 @@ class _Buffer(NamedTuple):
 class Layout:
     """``slots`` as a short list of parts, so that one operation serves hundreds of them.
 
-    Small slots of one kind are concatenated and viewed in ``shape``. A large one is a part by
-    itself, and so is every slot if ``shape`` is None.
+    Small slots of one kind are concatenated and viewed in ``shape``. With ``STACKED``, only those
+    of one shape are, along a new first dimension. A large slot is a part by itself, and so is
+    every slot if ``shape`` is None.
     """
 
     def __init__(self, slots: Iterable[Slot], shape: tuple[int, ...] | None = (-1,)) -> None:
         groups: dict[Hashable, list[Slot]] = {}
         for slot in slots:
             alone = shape is None or slot.param.numel() > SMALL
-            groups.setdefault(slot if alone else slot.kind, []).append(slot)
-        self.groups, self._shape = list(groups.values()), shape or ()
+            key = slot.kind, slot.x.shape if shape == STACKED else None
+            groups.setdefault(slot if alone else key, []).append(slot)
+        self.groups, self._shape = list(groups.values()), shape
         self._stored = [[slot.x for slot in group] for group in self.groups]
         self._buffers: dict[tuple[str, int], _Buffer] = {}
+
+    def _shape_of(self, group: list[Slot]) -> tuple[int, ...]:
+        return self._shape or (len(group), *group[0].x.shape)
 
     def _buffer(self, purpose: str, place: int, dtype: torch.dtype) -> _Buffer:
         if kept := self._buffers.get((purpose, place)):
@@ -50,7 +56,9 @@ class Layout:
         first, *others = stored = self._stored[place]
         if others:
             flat = first.new_empty(sum(map(Tensor.numel, stored)), dtype=dtype)
-            buffer = _Buffer(flat.view(self._shape), unflatten_tensors(flat, stored))
+            buffer = _Buffer(
+                flat.view(self._shape_of(self.groups[place])), unflatten_tensors(flat, stored)
+            )
         else:
             whole = torch.empty_like(self.groups[place][0].read(), dtype=dtype)
             buffer = _Buffer(whole, [whole])
@@ -70,7 +78,9 @@ class Layout:
         """The part of ``join`` that belongs to one of ``groups``."""
         if len(group) == 1:
             return _working(tensor_of(group[0]), group)
-        return _working(flatten_tensors(list(map(tensor_of, group))).view(self._shape), group)
+        return _working(
+            flatten_tensors(list(map(tensor_of, group))).view(self._shape_of(group)), group
+        )
 
     def gather(self, tensor_of: TensorOf) -> list[Tensor]:
         """A faster ``join``, whose result lasts only until the scratch is next used."""

@@ -179,7 +179,7 @@ def _products(
     steps: list[Tensor], jacobian: list[Tensor], squares: list[Tensor], w: list[Any]
 ) -> Tensor:
     """This process's share of the ``Products`` of ``steps``."""
-    terms = []
+    terms: list[Tensor] = []
     for d, j, square, own in zip(steps, jacobian, squares, w):
         if isinstance(own, Tensor):
             terms += dot([d / own], [d]), dot([j], [d]), dot([j * own], [j])

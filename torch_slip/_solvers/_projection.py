@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 
@@ -64,15 +63,20 @@ def _correct(parts: list[BatchStep], step: Step, move: Move) -> Outcome:
 
 def _alike(regions: Sequence[Region], slots: Mapping[Tensor, Slot]) -> list[list[Region]]:
     """``regions`` in the groups that one projection can take."""
-    groups: dict[Hashable, list[list[Region]]] = {}
+    groups: list[list[Region]] = []
+    growing: dict[Hashable, list[Region]] = {}
+    joined: dict[Hashable, int] = {}
     for region in regions:
         own = [slots[p] for p in region.params]
         size = sum(slot.param.numel() for slot in own)
-        if region.key is None or size > SMALL or own[0].has_sparse_step():
-            groups[id(region)] = [[region]]
+        fits = 0 < size <= SMALL or (size and region.any_size)
+        if region.key is None or not fits or (region.by_rows and own[0].has_sparse_step()):
+            groups.append([region])
             continue
-        alike = groups.setdefault((type(region), region.key, *(slot.kind for slot in own)), [[]])
-        if len(alike[-1]) >= math.ceil(_MOST_JOINED / max(size, 1)):
-            alike.append([])
-        alike[-1].append(region)
-    return [group for alike in groups.values() for group in alike]
+        key = type(region), region.key, *(slot.kind for slot in own)
+        if key not in growing or joined[key] > _MOST_JOINED:
+            growing[key], joined[key] = [], 0
+            groups.append(growing[key])
+        growing[key].append(region)
+        joined[key] += size * (size <= SMALL)
+    return groups

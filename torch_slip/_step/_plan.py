@@ -15,7 +15,7 @@ from .._sets._protocol import Block
 from .._sets._region import Region
 from .._solvers._corrector import Corrector
 from .._solvers._interior import Interior
-from .._solvers._layout import Layout
+from .._solvers._layout import SMALL, Layout
 from .._solvers._one_output import OneOutput
 from .._solvers._projection import Projection
 from .._solvers._protocol import Memory, Outcome, Solver, Start, Step, no_force, peak_of
@@ -95,7 +95,8 @@ class Plan:
         self.free_and_early: list[Slot] = []
         self.resting: list[Slot] = []
         # A callable may read a free parameter that autograd does not see.
-        if problem.functions or not base.steps_in_parts:
+        are_few = sum(slot.x.numel() for slot in self.late) <= SMALL  # Then a copy costs less.
+        if problem.functions or are_few or not base.steps_in_parts:
             self.free_and_early, self.late = self.late, []
         if not base.steps_in_parts:
             read = {param for block in problem.blocks for param in block.params}

@@ -92,8 +92,9 @@ class Diamond(Projectable):
 
     def _total(self, parts: Iterable[Tensor]) -> Tensor:
         """The sum over each ball, ready to broadcast."""
-        sums = [part.sum(1, keepdim=True) if self.count > 1 else part.sum() for part in parts]
-        return self.shards.sum(sum(sums[1:], sums[0].to(WIDE)))
+        dims = (1, True) if self.count > 1 else ()
+        sums = [part.sum(*dims) if part.dim() else part for part in parts]
+        return self.shards.sum(sum(sums[1:], sums[0].to(WIDE)) if len(sums) > 1 else sums[0])
 
     def offset(self, tensor: Tensor, point: Tensor | None = None) -> Tensor:
         """``point``, or else what ``tensor`` stores, less the centre of ``tensor``."""
@@ -109,12 +110,14 @@ class Diamond(Projectable):
     def _naive(self, parts: Iterable[Tensor]) -> Tensor:
         """The norm as ``vector_norm`` has it, which adds in one long chain and can be 1% off."""
         dim = 1 if self.count > 1 else None
-        return self._total(torch.linalg.vector_norm(part, 1, dim, True) for part in parts)
+        return self._total(torch.linalg.vector_norm(part, 1, dim, bool(dim)) for part in parts)
 
     def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
         offsets = self._offsets(points) + list(map(self.offset, self._frozen))
-        found = self._total(map(torch.abs, offsets)) + room * self._share * self._radii
-        return ((found.maximum(self._naive(offsets)) if room else found) - self._radii).amax()
+        found = self._total(map(torch.abs, offsets))
+        if room:
+            found = (found + room * self._share * self._radii).maximum(self._naive(offsets))
+        return (found - self._radii).amax() if self.count > 1 else found - self._radii
 
     def reading(self) -> Reading | None:
         return Reading(self.value() + self.radius, upper=self.radius)
@@ -137,10 +140,10 @@ class Diamond(Projectable):
         """
         sizes, kept = list(map(torch.abs, offsets)), list(map(torch.empty_like, offsets))
         w = [own if torch.is_tensor(own) else x.new_full((), own) for own, x in zip(w, kept)]
-        slope = torch.zeros_like(z)
+        slope = z
         while True:
             for size, own, part in zip(sizes, w, kept):
-                torch.addcmul(size, own, z.to(size.dtype), value=-1, out=part).clamp_min_(0)
+                torch.addcmul(size, own, _like(z, size), value=-1, out=part).clamp_min_(0)
             total = self._total(kept)
             yield kept, total, z, slope
             slope = self._total(part.sign_().mul_(own) for part, own in zip(kept, w))
@@ -149,7 +152,7 @@ class Diamond(Projectable):
     def _points(self, offsets: list[Tensor], kept: list[Tensor], share: Tensor) -> list[Tensor]:
         """At most ``share`` of what was ``kept``, in its place."""
         share = share.nan_to_num(1.0).clamp_max_(1)
-        points = [x.mul_(share.to(x.dtype)).copysign_(offset) for x, offset in zip(kept, offsets)]
+        points = [x.mul_(_like(share, x)).copysign_(offset) for x, offset in zip(kept, offsets)]
         return [point.add_(center) for point, center in zip(points, self._centers)] or points
 
     def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
@@ -171,9 +174,9 @@ class Diamond(Projectable):
         first = update.z.view((-1, 1) if self.count > 1 else ())
         rounds = self._rounds(offsets, update.w, budget, first)
         *_, (kept, total, z, slope) = islice(rounds, 2 + math.ceil(update.effort))
-        error = (total - budget - _ERROR * z * slope - self._share * self._radii).amax()
+        error = (total - (budget + self._share * self._radii)).addcmul(z, slope, value=-_ERROR)
         points = self._points(offsets, kept, budget / total)
-        return update.landing(points, z=z.view(-1), error=error)
+        return update.landing(points, z=z.view(-1), error=error.amax())
 
     def lifted(self) -> tuple[Constraint, list[Tensor]]:
         envelope = Envelope(self)
@@ -182,3 +185,8 @@ class Diamond(Projectable):
     def rows_of(self, forces: list[Tensor]) -> Tensor:
         pairing = self.shards.sum(dot(forces, map(self.offset, self.params)))
         return pairing.clamp_min(0) / self.radius
+
+
+def _like(numbers: Tensor, tensor: Tensor) -> Tensor:
+    """``numbers`` such that they do not widen ``tensor``, which a scalar never does."""
+    return numbers.to(tensor.dtype) if numbers.dim() else numbers

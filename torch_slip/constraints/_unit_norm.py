@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._distributed._shards import Slices, fixed_noise
 from .._sets._arguments import dimension, one_tensor
+from .._sets._joint_slices import JointSlices
 from .._sets._norms import STRONGEST
 from .._sets._projectable import Projectable
 from .._sets._protocol import Block, Constraint, Depth, Reading, Scope
@@ -48,61 +49,63 @@ class UnitNorm(Constraint):
 class Spheres(Projectable):
     """The outputs ‖slice‖ − 1. The force on a slice x is z·x."""
 
-    stored_as, takes_shards = "Spheres", True
+    stored_as, takes_shards, any_size = "Spheres", True, True
     equality, convex, keeps_force, rough_weights = True, False, False, True
 
     def __init__(self, label: str, tensor: Tensor, scope: Scope, dim: int | None) -> None:
         super().__init__(label, [tensor], scope)
-        self._slices = Slices(tensor, [d for d in range(tensor.dim()) if d != dim], self.shards)
-        self.shape = () if dim is None else (self._slices.count,)
+        slices = Slices(tensor, [d for d in range(tensor.dim()) if d != dim], self.shards)
+        self.slices, self.shape = JointSlices([slices]), () if dim is None else (slices.count,)
         self.outline.append([self.size])
         self.count, self.by_rows = self.size, dim == 0 and not self.shards.group
-        self.key = None if self.shards.group else (tensor.shape, dim)
+        self.key = None if self.shards.group else (dim,)
         self._tolerance = 4 * self.rounding if tensor.itemsize >= 4 else 2 * self.rounding
 
     def joined(self, regions: Sequence[Any], join: Join) -> Self:
         joint = copy.copy(self)
-        joint._slices = self._slices.stacked(len(regions))
+        joint.slices = JointSlices.of(regions, join)
         return joint
 
-    def _norms(self, x: Tensor) -> Tensor:
-        return self._slices.norms(x, _SHORT)
+    def _norms(self, points: list[Tensor]) -> Tensor:
+        return self.slices.norms(points, _SHORT)
 
     def value(self) -> Tensor:
-        return self._norms(*self.stored()).to(WIDE) - 1
+        return self._norms(self.stored()).to(WIDE) - 1
 
     def reading(self) -> Reading | None:
         return Reading(self.value() + 1, 1.0, 1.0)
 
     def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
-        return torch.linalg.vector_norm(self._norms(*points) - 1, math.inf) - self._tolerance
+        return torch.linalg.vector_norm(self._norms(points) - 1, math.inf) - self._tolerance
 
     def weights(self, scalings: list[Scaling], sizes: list[int]) -> list[Any]:
-        return [scalings[0].averaged(self._slices.mean)]
+        return [self.slices.weights(scalings, self.device)]
 
     def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
-        (x,) = target
-        top = self._slices.max(x.abs())
-        x = torch.where(
-            top > 0, x / top, fixed_noise(x, 0).to(x.dtype)
-        )  # At 0, any point is nearest.
-        return [x / self._slices.expand(self._norms(x))]
+        points = []
+        for slices, y in zip(self.slices.each, target):
+            top = slices.max(y.abs())  # At 0, any point is nearest.
+            points.append(torch.where(top > 0, y / top, fixed_noise(y, 0).to(y.dtype)))
+        return list(map(torch.div, points, self.slices.spread(self._norms(points), y.dtype)))
 
     def push(self, push: Push) -> Tensor:
-        (g,), (x,), (out,) = push.gradients, push.points, push.out
-        most = self._slices.norms(g).mul_(STRONGEST)
+        most = self.slices.norms(push.gradients).mul_(STRONGEST)
         z = push.z.clamp(-most, most)
-        torch.addcmul(g, x, self._slices.expand(z), out=out)
+        factors = self.slices.spread(z, most.dtype)
+        for g, x, factor, out in zip(push.gradients, push.points, factors, push.out):
+            torch.addcmul(g, x, factor, out=out)
         return z
 
     def advance(self, update: Update) -> Landing:
         if update.careful:
             return Landing(self.nearest(update.points, update.w, update.depth))
-        (y,), (w,) = update.points, update.w
-        norms = self._norms(y)
-        z = (norms - 1).div_(w)
-        y.div_(self._slices.expand(norms.clamp_min_(1e-30)))
-        return Landing([y], z=z if update.fed is None else z.add_(update.fed))
+        norms = self._norms(update.points)
+        z, divisors = (
+            (norms - 1) / update.w[0],
+            self.slices.spread(norms.clamp_min(1e-30), norms.dtype),
+        )
+        points = list(map(Tensor.div_, update.points, divisors))
+        return Landing(points, z=z if update.fed is None else z + update.fed)
 
     def rows_of(self, forces: list[Tensor]) -> Tensor:
-        return self._slices.sum(forces[0] * self.stored()[0])
+        return self.slices.sums([forces[0] * self.stored()[0]])
