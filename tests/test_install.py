@@ -27,8 +27,8 @@ torch.manual_seed(0)
 CHECK = """
 import torch_slip
 assert pathlib.Path(torch_slip.__file__).parents[1] == pathlib.Path("site").resolve()
-assert model(x).softmax(1)[:, 1].mean() < 0.4
-assert nn.functional.cross_entropy(model(x), y) < 0.25
+assert nn.utils.parameters_to_vector(model.parameters()).norm() < 3
+assert nn.functional.cross_entropy(model(x), y) < 0.06
 """
 
 

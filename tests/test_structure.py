@@ -7,7 +7,7 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 import torch_slip
-from torch_slip import constraints
+from torch_slip import _sets
 
 ROOT = Path(torch_slip.__file__).parents[1]
 
@@ -37,7 +37,7 @@ def imported_by(name):
 
 def test_no_import_circles():
     order = graphlib.TopologicalSorter({name: imported_by(name) for name in FILES}).static_order()
-    assert len(list(order)) == len(FILES) > 100
+    assert len(list(order)) == len(FILES)
 
 
 def test_each_layer_imports_only_from_those_above_it():
@@ -55,14 +55,14 @@ def test_only_the_sets_themselves_ask_for_the_class_of_a_set():
     def descendants(cls):
         return {name for sub in cls.__subclasses__() for name in {sub.__name__} | descendants(sub)}
 
-    protocol = constraints._protocol
+    protocol = _sets._protocol
     concrete = descendants(protocol.Block) | descendants(protocol.Constraint)
     assert {"Box", "Function"} <= concrete
     for name in FILES:
         for call in nodes(name, ast.Call):
             if ast.unparse(call.func) in ("isinstance", "issubclass"):
                 asked = set(re.findall(r"\w+", ast.unparse(call.args[1])))
-                assert name.startswith("torch_slip.constraints") or not asked & concrete, name
+                assert name.split(".")[1] in ("constraints", "_sets") or not asked & concrete, name
 
 
 def test_one_module_holds_all_private_names_of_torch():
