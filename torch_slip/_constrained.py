@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import inspect
 from collections import ChainMap
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, MutableMapping
 from typing import Any
 
 import torch
@@ -17,7 +16,9 @@ from ._inputs import AcrossRanks, Constraints, OnInfeasible
 from ._optimizer import FeasibleOptimizer
 from ._rollback import rollback
 from ._step import Wrapped
+from ._wrapping import JointState, require_disjoint, wrappable
 
+_STATELESS = "stateless"
 _KERNEL_OPTIONS = {"foreach", "fused", "capturable", "differentiable", "decoupled_weight_decay"}
 
 
@@ -56,7 +57,7 @@ class Constrained(FeasibleOptimizer):
         across_ranks: AcrossRanks = "same",
         process_group: Any = None,
     ) -> None:
-        self._optimizers = _wrappable(optimizer)
+        self._optimizers = wrappable(optimizer)
         self._own_state: dict[Tensor, dict[str, Any]] = {}
         self._configure(constraints, mu, theta, on_infeasible, across_ranks, process_group)
         # One scheduler serves all groups. If some lack betas, it cycles "momentum" in them all.
@@ -78,9 +79,9 @@ class Constrained(FeasibleOptimizer):
         return [group for own in self._optimizers for group in own.param_groups]
 
     @property
-    def state(self) -> Mapping[Tensor, Any]:  # type: ignore[override]
+    def state(self) -> MutableMapping[Tensor, Any]:  # type: ignore[override]
         """The live state of the optimizers, with the constraints' forces."""
-        return _JointState([*(own.state for own in self._optimizers), self._own_state])
+        return JointState(self._optimizers, self._own_state)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group to the optimizer. If there are several, add it to one of them instead."""
@@ -94,7 +95,7 @@ class Constrained(FeasibleOptimizer):
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Reset the gradients, as each optimizer does."""
         for own in self._optimizers:
-            own.zero_grad(set_to_none)
+            own.zero_grad() if set_to_none else own.zero_grad(False)  # Not all take the argument.
 
     def _check_group(self, group: dict[str, Any]) -> None:
         check_parameters(group)
@@ -119,7 +120,7 @@ class Constrained(FeasibleOptimizer):
         super()._step()
 
     def _before_binding(self) -> None:
-        _require_disjoint(self._optimizers)
+        require_disjoint(self._optimizers)
         for group in self.param_groups:  # A group may have been added to an inner optimizer.
             self._check_group(group)
 
@@ -187,98 +188,3 @@ class Constrained(FeasibleOptimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({k: v for k, v in state.items() if k not in ("state", "param_groups")})
-
-
-_STATELESS = "stateless"
-
-
-class _JointState(Mapping[Tensor, Any]):
-    """Several optimizers' states as one. An entry is written where it already is."""
-
-    def __init__(self, states: list[Mapping[Tensor, Any]]) -> None:
-        self._states = states
-
-    def __getitem__(self, param: Tensor) -> Any:
-        found = [state[param] for state in self._states if _has(state, param)]
-        return found[0] if len(found) == 1 else _Entries(*found)
-
-    def __contains__(self, param: Any) -> bool:
-        return any(_has(state, param) for state in self._states)
-
-    def __iter__(self) -> Iterator[Tensor]:
-        return iter(dict.fromkeys(p for state in self._states for p in state if _has(state, p)))
-
-    def __len__(self) -> int:
-        return sum(1 for _ in self)
-
-    def __bool__(self) -> bool:
-        return any(self._states)
-
-
-def _has(state: Mapping[Tensor, Any], param: Any) -> bool:
-    return param in state and not (isinstance(state[param], dict) and not state[param])
-
-
-class _Entries(ChainMap[str, Any]):
-    def __setitem__(self, name: str, value: Any) -> None:
-        next((own for own in self.maps if name in own), self.maps[0])[name] = value
-
-
-def _wrappable(given: Any) -> list[Optimizer]:
-    """``given`` as a list of optimizers, if all of them can be constrained."""
-    optimizers = (
-        list(given) if isinstance(given, Iterable) and not torch.is_tensor(given) else [given]
-    )
-    if not optimizers or not all(isinstance(own, Optimizer) for own in optimizers):
-        found = next((type(o).__name__ for o in optimizers if not isinstance(o, Optimizer)), "none")
-        raise ValueError(
-            f"Constrained needs a torch.optim.Optimizer or a list of them, but got {found}. Build "
-            "the optimizer first: Constrained(torch.optim.AdamW(model.parameters()), constraints)."
-        )
-    for own in optimizers:
-        if objection := _objection(own):
-            raise ValueError(f"{type(own).__name__} cannot be wrapped: {objection}")
-    _require_disjoint(optimizers)
-    return optimizers
-
-
-def _objection(optimizer: Optimizer) -> str | None:
-    names = {kind.__name__ for kind in type(optimizer).__mro__}
-    if isinstance(optimizer, FeasibleOptimizer):
-        return "it is constrained already. Put all the constraints in one list."
-    if names & {"AcceleratedOptimizer", "LightningOptimizer"}:
-        return "a trainer has prepared it. Wrap your optimizer first, and hand over the result."
-    closure = inspect.signature(type(optimizer).step).parameters.get("closure")
-    if closure is not None and closure.default is closure.empty:
-        return (
-            "it evaluates the loss at points of its own, which nothing checks. Use "
-            "torch_slip.minimize in place of LBFGS, or an optimizer that only reads .grad."
-        )
-    options = [*vars(optimizer).items(), *optimizer.defaults.items()]
-    if "CPUOffloadOptimizer" in names or any(
-        "master" in name and isinstance(value, bool) and value for name, value in options
-    ):
-        return (
-            "it steps master weights of its own, which would overwrite each correction. Turn them "
-            "off, or keep the parameters in float32 and use autocast."
-        )
-    if hasattr(optimizer, "eval") and hasattr(optimizer, "train"):
-        return (
-            "like a schedule-free optimizer, its eval() moves the weights to a point that nothing "
-            "checks. Use an ordinary optimizer with a scheduler."
-        )
-    if optimizer.defaults.get("differentiable"):
-        return "every step is checked on the host. Leave out differentiable=True."
-    return None
-
-
-def _require_disjoint(optimizers: list[Optimizer]) -> None:
-    owners: dict[Tensor, int] = {}
-    for place, own in enumerate(optimizers):
-        for param in (param for group in own.param_groups for param in group["params"]):
-            if owners.setdefault(param, place) != place:
-                raise ValueError(
-                    f"A parameter of shape {tuple(param.shape)} is held by two optimizers, "
-                    f"{type(optimizers[owners[param]]).__name__} and {type(own).__name__}, and "
-                    "would take two steps. Give each parameter to one of them."
-                )

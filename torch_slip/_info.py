@@ -46,7 +46,7 @@ class Summary(NamedTuple):
     def cells(self) -> list[str]:
         """Its line in the table."""
         if not self.outputs:
-            return [self.name, "", "", "no step yet", "", ""]
+            return [self.name, "", "", "yes" if self.inside else "no step yet", "", ""]
         bound = f"= {self.upper:.6g}" if self.lower == self.upper else f"< {self.upper:.6g}"
         if -math.inf < self.lower < self.upper:
             both = f"in ({self.lower:.6g}, {self.upper:.6g})"

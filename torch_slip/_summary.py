@@ -38,7 +38,7 @@ def _summary(
 ) -> Summary:
     value, lower, upper, size = (torch.cat(column) for column in zip(*map(_flat, readings)))
     if not len(value):
-        return Summary(name)
+        return Summary(name, inside=True)
     slack = torch.minimum(upper - value, value - lower)
     worst = int(slack.nan_to_num(math.inf, math.inf).argmin())
     z = z.cpu().abs().flatten()

@@ -13,7 +13,7 @@ from torch.optim import lr_scheduler
 from tests.constrained.test_constrained_training import EVERY, muon_and_adam, wrapped
 from tests.stacks.rig import KINDS, Net, assert_learned, batch, flat, through_a_file, train
 from torch_slip import Constrained, SLIPAdam
-from torch_slip.constraints import L1Ball, L2Ball, SpectralNorm
+from torch_slip.constraints import Box, L1Ball, L2Ball, SpectralNorm
 from torch_slip.errors import CheckpointError, GradientError, InfeasibleError
 
 DENSE = [name for name in EVERY if name != "SparseAdam"]
@@ -117,6 +117,60 @@ def test_the_gradients_stay_and_a_failure_of_the_optimizer_moves_nothing(kind):
     assert torch.equal(flat(model), before) and all(value.any() for value in values)
     for param, grad, value in zip(model.parameters(), grads, values):
         assert param.grad is grad and torch.equal(grad, value)
+
+
+class OldFashioned(optim.Optimizer):
+    """Replaces the parameters' storage, and keeps the last gradient without a copy."""
+
+    def __init__(self, params):
+        super().__init__(params, {"lr": 0.1})
+
+    def zero_grad(self):
+        super().zero_grad()
+
+    def step(self):
+        for p in self.param_groups[0]["params"]:
+            p.data = p.data - 0.1 * (p.grad + self.state[p].get("last", 0.0) / 2)
+            self.state[p]["last"] = p.grad
+
+
+@pytest.mark.parametrize("radius", [1, 100])
+def test_an_optimizer_that_replaces_the_storage_and_keeps_its_gradient(radius):
+    def run(wrap):
+        a, b = (nn.Parameter(torch.zeros(2)) for _ in range(2))
+        optimizer = OldFashioned([a, b])
+        optimizer = Constrained(optimizer, [L2Ball([a, b], radius)]) if wrap else optimizer
+        for _ in range(8):
+            optimizer.zero_grad()
+            (torch.cat([a, b]) - 3).square().sum().backward()
+            optimizer.step()
+        return torch.cat([a, b]).detach()
+
+    torch.testing.assert_close(run(True), run(False).clamp_max(radius / 2), atol=1e-3, rtol=0)
+
+
+def test_the_state_and_the_constraints_may_be_edited():
+    w = nn.Parameter(torch.zeros(3))
+    optimizer = Constrained(optim.Adam([w], lr=0.3), [Box(w, -1, 1), L1Ball(w, 2)])
+    edits = optimizer.state.clear, lambda: optimizer.state[w].clear(), optimizer.constraints.pop
+    for edit in [*edits, lambda: optimizer.state.pop(w)]:
+        for _ in range(5):
+            w.grad = -torch.ones(3)
+            optimizer.step()
+        edit()
+        assert optimizer.state_dict()["param_groups"] and optimizer.info.max_constraint < 0
+    assert w.min() > 0.99 and w not in optimizer.state
+
+
+def test_sparse_momentum_and_a_step_without_its_gradient():
+    table, bias = nn.Embedding(5, 3, sparse=True), nn.Parameter(torch.zeros(3))
+    params = [table.weight, bias]
+    optimizer = Constrained(optim.SGD(params, 0.1, momentum=0.5), [L2Ball(params, 50)])
+    for loss in lambda: (table(torch.tensor([1])) + bias).sum(), bias.sum:
+        optimizer.zero_grad()
+        loss().backward()
+        optimizer.step()
+    assert bias.tolist() == pytest.approx([-0.25] * 3)
 
 
 def test_bad_input_never_reaches_the_optimizer():

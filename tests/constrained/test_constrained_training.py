@@ -212,6 +212,51 @@ def test_slices_of_any_shape_and_size_are_taken_together(limit):
         assert (w - best).norm() < 0.03 * best.norm() and z.shape == (len(w),)
 
 
+@pytest.mark.parametrize("name", ["L2Ball", "L1Ball", "SpectralNorm", "Box"])
+def test_a_limit_that_shrinks_a_lot_is_still_reached(name):
+    w = nn.Parameter(torch.zeros(1, 1))
+    kinds = {"L2Ball": L2Ball, "L1Ball": L1Ball, "SpectralNorm": SpectralNorm}
+    limit = kinds[name](w, 1000) if name in kinds else Box(w, -1000, 1000)
+    optimizer, w.grad = SLIP([w], [limit], lr=0.01), -torch.ones(1, 1)
+    optimizer.step()
+    vars(limit).update(radius=0.1, max_norm=0.1, lower=-0.1, upper=0.1)
+    for _ in range(30):
+        optimizer.step()
+    assert 0.099 < w < 0.1
+
+
+@pytest.mark.parametrize("kind", [L2Ball, L1Ball])
+def test_a_blurred_ball_does_not_shrink_the_others(kind):
+    near, far = nn.Parameter(torch.zeros(4)), nn.Parameter(torch.full((4,), 40.0))
+    balls = [kind(near, 1, center=near), kind(far, 1e-4, center=far)]
+    optimizer = SLIP([near, far], balls, lr=0.5)
+    for _ in range(10):
+        near.grad, far.grad = -torch.ones(2, 4)
+        optimizer.step()
+    assert 0.999 < near.norm(2 if kind is L2Ball else 1) < 1
+
+
+def test_a_ball_beside_a_callable_under_adam():
+    x = nn.Parameter(torch.zeros(2))
+    optimizer = SLIPAdam([x], [L2Ball(x, 1), lambda: x[0] - 0.6], lr=0.05)
+    descend(optimizer, lambda: -2 * x[0] - x[1], 200, lambda: x.norm() < 1 and x[0] < 0.6)
+    assert x.tolist() == pytest.approx([0.6, 0.8], abs=0.01)
+
+
+@pytest.mark.parametrize("limit", [lambda w: MaxNorm(w, 1), UnitNorm])
+def test_an_empty_batch_under_sparse_gradients(limit):
+    table = nn.Embedding(5, 3, sparse=True)
+    constraints = [limit(table.weight)]
+    find_feasible(table.parameters(), constraints)
+    optimizer = Constrained(optim.SparseAdam(table.parameters(), 0.1), constraints)
+    for batch in [1, 2], []:
+        before = table.weight.clone()
+        optimizer.zero_grad()
+        table(torch.tensor(batch, dtype=torch.long)).sum().backward()
+        optimizer.step()
+    assert torch.equal(table.weight, before)
+
+
 def embedding_task(rows, sparse):
     torch.manual_seed(0)
     heads, wrong = (rows * torch.rand(512) ** 4).long(), torch.randint(rows, (512,))

@@ -39,6 +39,7 @@ class Intersection(Region):
         if self.uniform:
             lower, low, high, upper = zip(*(block.ends for block in blocks))
             self.key = self._ends = max(lower), max(low), min(high), min(upper)
+            self.most_slack = max(min(upper) - max(lower), 0.0) / 2
 
     def joint_shape(self, regions: int) -> tuple[int, ...] | None:
         return (-1,) if regions > 1 else None

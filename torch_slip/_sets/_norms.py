@@ -229,8 +229,6 @@ class Ball(Norms):
     ) -> None:
         super().__init__(label, tensors, scope, radius)
         self._read = scope.ranks.read
-        if not (self.constants or self.shards.group):
-            self.key = bool(centers), *(tensor.shape for tensor in tensors)
         for tensor, center in centers.items():
             center = own_part(center, tensor).to(tensor.device, working_dtype(tensor.dtype))
             self.centers[tensor] = center.expand_as(local(tensor))
@@ -244,6 +242,9 @@ class Ball(Norms):
             if not blur.isfinite().all():
                 raise ConstraintError(f"{label} has a center that is not finite. Correct it.")
             self.level = min(self.level + blur.item(), self.limit / 4)
+        if not (self.constants or self.shards.group):  # A batch keeps the widest of its margins.
+            margin = math.frexp(self.level / self.limit)[1] // 2
+            self.key = bool(centers), margin, *(tensor.shape for tensor in tensors)
 
     def joint_shape(self, regions: int) -> tuple[int, ...]:
         return (regions, -1) if regions > 1 else (-1,)
@@ -330,8 +331,7 @@ class SliceNorms(Norms):
     def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
         if isinstance(self.limit, Tensor):
             return super().excess(points, room)
-        longest = largest(self.norms(points))
-        return (longest * longest).sub_(self.limit - room * self.level)
+        return largest(self.norms(points).square_()).sub_(self.limit - room * self.level)
 
     def sums(self, tensors: Sequence[Tensor]) -> Tensor:
         return self.slices.sums(tensors)

@@ -51,6 +51,11 @@ class Batch:
         self.passed: Any = None
         """What tells that the parameters are still the point that the last step checked."""
         self._count = sum(region.count for region in regions)
+        self._forces = [
+            [local(slots[p].state[name]) for _, p, name in r.force_names()] for r in regions
+        ]
+        """The tensors F of each region, in the optimizer's state."""
+        self._all_forces = [force for own in self._forces for force in own]
         self._recall(memory, given)
 
     def _recall(self, memory: Memory, given: bool) -> None:
@@ -115,21 +120,18 @@ class Batch:
             return False
         return not self._is_plain or len(set(map(rate, self._groups))) > 1
 
-    def stored_forces(self, region: Region) -> list[Tensor]:
-        """The tensors F of one of ``regions``, as the optimizer's state holds them."""
-        return [local(self._slots[param].state[name]) for _, param, name in region.force_names()]
-
     def forces(self) -> list[Tensor]:
         """The tensors F, as ``region`` takes them."""
         if self._is_joined and self.region.keeps_force:
-            return self.layout.join(lambda slot: local(slot.state["force_0"]))
-        return self.stored_forces(self.regions[0])
+            return self.layout.join(dict(zip(self.slots, self._all_forces)).__getitem__)
+        return self._all_forces
 
     def keep_forces(self, forces: list[Tensor]) -> None:
         """Write to the state what ``forces()`` gave, after it was updated in place."""
         if self._is_joined:
-            parts = self.layout.split(forces)
-            foreach_copy_([local(slot.state["force_0"]) for slot in parts], list(parts.values()))
+            foreach_copy_(
+                self._all_forces, list(map(self.layout.split(forces).__getitem__, self.slots))
+            )
 
     @property
     def _is_joined(self) -> bool:
@@ -139,9 +141,9 @@ class Batch:
         """The report on each block. ``held`` is that of the last ``Landing``."""
         forces = self.layout.split(held()) if held else {}
         found: dict[Block, Tensor] = {}
-        for region, z in zip(self.regions, self._each(self.z)):
+        for region, z, kept in zip(self.regions, self._each(self.z), self._forces):
             own = [forces[self._slots[p]] for p in region.params] if held else None
-            found |= region.report(z, own or self.stored_forces(region))
+            found |= region.report(z, own or kept)
         return found
 
 
@@ -156,7 +158,9 @@ def _recall_multipliers(
     region: Region, known: dict[str, Any], slots: Mapping[Tensor, Slot]
 ) -> Tensor:
     block = region.blocks[-1]
-    if "forces" in known and not region.keeps_force:  # Format 2 has the force of UnitNorm whole.
+    if (
+        "forces" in known and block.projected and not region.keeps_force
+    ):  # Format 2 has the force of UnitNorm whole.
         states = [slots[param].state for param in region.params]
         if all("force_0" in state for state in states):
             return block.rows_of([local(state.pop("force_0")) for state in states]).reshape(-1)

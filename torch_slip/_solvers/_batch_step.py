@@ -14,7 +14,7 @@ from .._sets._region import Landing, Push, Update
 from .._torch import version
 from .._vector import WIDE, plus, smaller
 from ._batch import Batch
-from ._margin import SHARE, inward, shortening
+from ._margin import CUT, inward, shortening
 from ._protocol import Gradients, Move, Outcome, Step, peak_of
 from ._slots import store
 
@@ -75,7 +75,7 @@ class BatchStep:
             gradients.update(layout.split(out))
         del self._points
 
-    def project(self, move: Move, attempt: int) -> list[Tensor]:
+    def project(self, move: Move, attempt: int) -> dict[str, Tensor]:
         """Find a point, and return the numbers by which ``accept`` judges it."""
         region, layout = self._region, self._layout
         if not attempt:
@@ -84,29 +84,26 @@ class BatchStep:
         self._gamma = shortening(attempt)
         self._update = update = self._next_update(move, attempt)
         if region.on_host and not attempt:
-            news = filter(torch.is_tensor, [self._balancing, *update.w])
-            return [region.measure(update.points), *news]
+            measured = region.measure(update.points)
+            return _tensors(measured=measured, w=update.w[0], balancing=self._balancing)
         if region.reach < 1 and self._batch.adaptive and attempt < _BRAKED_TRIALS:
             landing = self._braked(update)
         else:
             landing = region.advance(update)
         self._landing = landing = landing._replace(points=layout.rounded(landing.points))
-        extras = {"peak": landing.peak, "error": landing.error, "hint": landing.hint}
-        self._extras = {name: number for name, number in extras.items() if number is not None}
-        return [region.excess(landing.points, 1.0), *self._extras.values()]
+        excess = region.excess(landing.points, 1.0)
+        return _tensors(excess=excess, peak=landing.peak, error=landing.error, hint=landing.hint)
 
-    def _finish_on_host(self, numbers: list[float]) -> list[Any]:
-        """Project, now that the ``numbers`` are known. Returns the excess."""
-        update, self._extras = self._update, {}
-        update.measured, *w = numbers
-        if self._balancing is not None:
-            self._balancing, *w = w
-        if w:
-            self._weight, update.w = w[0] / self._scale, w
-        if not (math.isfinite(update.measured) and update.w[0] > 0):
-            update.measured, update.w = math.nan, [1.0]
+    def _finish_on_host(self, found: dict[str, float]) -> dict[str, Any]:
+        """Project in plain numbers, now that those are ``found``."""
+        update, w = self._update, found.get("w", self._update.w[0])
+        self._balancing = found.get("balancing", self._balancing)
+        if "w" in found:
+            self._weight = w / self._scale
+        is_sound = math.isfinite(found["measured"]) and w > 0
+        update.measured, update.w = (found["measured"], [w]) if is_sound else (math.nan, [1.0])
         self._landing = self._region.advance(update)
-        return [self._landing.excess]
+        return {"excess": self._landing.excess}
 
     def _weights(self, move: Move) -> list[Any]:
         batch = self._batch
@@ -157,21 +154,19 @@ class BatchStep:
         points = [x.lerp(end, reach) for x, end in zip(update.starts, ends)]
         return update.landing(region.blocks[0].settle(points))
 
-    def accept(self, numbers: list[float]) -> Outcome | None:
-        """Store the point if the ``numbers`` of ``project`` let it pass."""
+    def accept(self, found: dict[str, float]) -> Outcome | None:
+        """Store the point, if the numbers of ``project`` let it pass."""
         batch, region = self._batch, self._region
-        if region.on_host and not self._update.careful:
-            numbers = self._finish_on_host(numbers)
-        landing = self._landing
+        found = self._finish_on_host(found) if "measured" in found else found
+        landing, excess = self._landing, found["excess"]
         self._new_z = self._new_z if landing.z is None else landing.z
-        excess, found = numbers[0], dict(zip(self._extras, numbers[1:]))
         if found.get("error", 0) > 0:
             self._effort = min(self._effort + 1, _MOST_EFFORT)
         if found.get("error", 0) > 0 or not excess < 0:
             return None
         store(self._layout.split(landing.points))
         outcome = Outcome(gamma=self._gamma * landing.gamma)
-        outcome.cut = None if outcome.gamma > SHARE else batch.blocks[0]
+        outcome.cut = None if outcome.gamma > CUT else batch.blocks[0]
         if batch.inequalities:
             outcome.peak = found.get("peak", excess - region.level)
             outcome.theta = max(self._theta, region.level)
@@ -217,3 +212,8 @@ class BatchStep:
         old = fed if fed is self._z else fed.where(fed.bool(), self._z)
         z = plus(old, z - fed, self._region.follow)
         return z if batch.most is None else smaller(z, batch.most)
+
+
+def _tensors(**named: Any) -> dict[str, Tensor]:
+    """Those of the ``named`` numbers that have yet to be brought to the host."""
+    return {name: number for name, number in named.items() if isinstance(number, Tensor)}

@@ -52,8 +52,9 @@ def _correct(parts: list[BatchStep], step: Step, move: Move) -> Outcome:
     """Project, check, and store what passes. What fails is projected again, with more care."""
     outcomes: list[Outcome] = []
     for attempt in range(TRIALS):
-        verdicts = step.ranks.read_all(*(part.project(move, attempt) for part in parts))
-        found = [part.accept(numbers) for part, numbers in zip(parts, verdicts)]
+        asked = [part.project(move, attempt) for part in parts]
+        numbers = step.ranks.read_all(*(list(own.values()) for own in asked))
+        found = [part.accept(dict(zip(*pair))) for part, *pair in zip(parts, asked, numbers)]
         outcomes += filter(None, found)
         parts = [part for part, outcome in zip(parts, found) if outcome is None]
         if not parts:

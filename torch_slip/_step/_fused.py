@@ -58,7 +58,7 @@ class Fused(Base):
     def premises(self, group: Group) -> list[Any]:
         states = list(map(self.state.get, group["params"]))
         found = [*map(id, states), *map(bool, states)]
-        for name in self._moment_names(group):
+        for name in *self._moment_names(group), "force_0":
             found += [id(state.get(name)) for state in states if state]
         return found
 

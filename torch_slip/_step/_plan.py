@@ -71,9 +71,11 @@ class Plan:
 
     Attributes:
         constrained: The slots that a solver moves.
-        copied: The layouts of all slots that step before the solvers' checks.
-        late: Free slots that wait for the verdict, which spares them that copy.
-        resting: Copied slots that must not move, though some optimizers would move them.
+        late: Free slots that step only after the solvers' checks, which spares them a copy.
+        free_and_early: The other free slots that have a gradient.
+        resting: Slots that must not move, though some optimizers would move them.
+        sparse: Slots of which a step copies and checks only the rows that the gradient has.
+        copied: The layouts in which a step copies every slot that may move before the checks.
     """
 
     def __init__(
@@ -103,7 +105,6 @@ class Plan:
             unmoved = [s for s in free if s.param.grad is None and s.param in read]
             self.resting = unmoved + [s for s in self.free_and_early if not rate(s.group)]
 
-        # Of these, a step copies and checks only the rows that the gradient has.
         self.sparse = [slot for slot in self.free_and_early if slot.has_sparse_step()]
         self.partly_checked: list[Block] = []
         for solver in self.solvers:

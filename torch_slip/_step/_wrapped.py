@@ -65,7 +65,7 @@ class Wrapped(Base):
         owner = self._owners[param] = self._owner(group)
         if type(owner) in _ADAMS:
             slot.updates = int(owner.state.get(param, {}).get("step", 0))
-        elif type(owner) is not optim.SGD and rate(group):
+        elif type(owner) is not optim.SGD:
             self._unknown[param] = slot
         return slot
 
@@ -74,16 +74,16 @@ class Wrapped(Base):
         return super().slots(groups)
 
     def premises(self, group: Group) -> list[Any]:
-        return []
+        states = list(map(self.state.get, group["params"]))
+        return [*map(id, states), *(id(state.get("force_0")) for state in states if state)]
 
     def step(
         self, start: Mapping[Slot, Tensor], gradients: Gradients, ranks: Ranks
     ) -> dict[Slot, Tensor]:
         self._steps += 1
         due = self._steps <= _FIRST_STEPS or self._steps % _PERIOD == 0
-        measured = (
-            [s for s in self._unknown.values() if s in gradients and s in start] if due else []
-        )
+        unknown = self._unknown.values() if due else ()
+        measured = [slot for slot in unknown if slot in gradients and rate(slot.group)]
         if measured:  # Now, because an optimizer may overwrite its gradients.
             pushed = norms([gradients[slot] for slot in measured], ranks.device)
         self._step_on([(s.param, self._as_grad(s, g)) for s, g in gradients.items()])
@@ -104,6 +104,7 @@ class Wrapped(Base):
         """Step the optimizers with ``grads`` in place of each ``.grad``, and put that back."""
         grads += [(param, None) for param in self._frozen]
         swapped = [(param, old, new) for param, new in grads if (old := param.grad) is not new]
+        storage = [(p, p.data) for p, slot in self._unknown.items() if not slot.is_sharded]
         try:
             for param, _, new in swapped:
                 param.grad = new
@@ -112,6 +113,9 @@ class Wrapped(Base):
         finally:
             for param, old, _ in swapped:
                 param.grad = old
+            for param, data in storage:
+                if param.data_ptr() != data.data_ptr():  # It has written p.data = p.data - step.
+                    param.data = data.copy_(param)
 
     def _as_grad(self, slot: Slot, gradient: Tensor) -> Tensor:
         """``gradient`` in the form of the parameter's own, and safe to overwrite."""
@@ -124,11 +128,16 @@ class Wrapped(Base):
             return slot.as_sparse(gradient)
         if gradient.dtype is not slot.x.dtype or gradient.stride() != slot.strides:
             gradient = torch.empty_like(slot.x).copy_(gradient)
-        elif slot.is_sharded and self._may_overwrite(slot):
+        elif self._may_overwrite(slot):  # Or keep it, while the solvers use that memory again.
             gradient = gradient.clone()
-        if own.is_sparse if own is not None else type(self._owners[param]) is optim.SparseAdam:
+        if own.is_sparse if own is not None else self._expects_sparse(param):
             return gradient.to_sparse(1)
         return distributed_like(gradient, param)
+
+    def _expects_sparse(self, param: Tensor) -> bool:
+        owner = self._owners[param]
+        state = owner.state.get(param, {}).values()
+        return type(owner) is optim.SparseAdam or any(getattr(v, "is_sparse", False) for v in state)
 
     def _may_overwrite(self, slot: Slot) -> bool:
         return not slot.traits.elementwise or bool(slot.group.get("nesterov"))

@@ -65,7 +65,7 @@ class Spectrum(Projectable):
     ) -> None:
         super().__init__(label, [tensor], scope)
         self._lower, self._upper, self.breadth = lower, upper, math.sqrt(tensor.shape[-1])
-        self.key = tensor.shape, lower, upper
+        self.key, self.most_slack = (tensor.shape, lower, upper), (upper - lower) / 2
         if lower >= 0:  # A force that lagged would fight against the brake.
             self.reach, self.follow = 0.05, 1.0
 

@@ -57,13 +57,11 @@ class Diamond(Projectable):
         centers: dict[Tensor, Tensor],
     ) -> None:
         super().__init__(label, tensors, scope)
-        self.shape, self.radius = (), radius
+        self.shape, self.radius, self.most_slack = (), radius, radius
         self._radii: Any = radius
         self._frozen = [tensor for tensor in tensors if not scope.moves(tensor)]
         self.centers = {t: own_part(c, t).to(t.device) for t, c in centers.items()}
         self._centers = [self.centers[p] for p in self.params] if centers else []
-        if not (self._frozen or self.shards.group):
-            self.key = bool(centers), *(tensor.shape for tensor in tensors)
         self.breadth = math.sqrt(sum(tensor.numel() for tensor in tensors))
         summing = max(rounding(working_dtype(t.dtype)) for t in tensors) * self.breadth / 8
         self._share = self.rounding + summing
@@ -74,6 +72,9 @@ class Diamond(Projectable):
         self._blur = self.rounding / 4 * math.sqrt(self._total(squares)) if centers else 0.0
         if not math.isfinite(self._blur):
             raise ConstraintError(f"{label} has a center that is not finite. Correct it.")
+        if not (self._frozen or self.shards.group):  # A batch keeps the widest of its margins.
+            margin = math.frexp(self._blur)[1] // 2
+            self.key = bool(centers), margin, *(tensor.shape for tensor in tensors)
 
     def joint_shape(self, regions: int) -> tuple[int, ...]:
         return (regions, -1) if regions > 1 else (-1,)

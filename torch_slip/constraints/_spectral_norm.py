@@ -73,6 +73,7 @@ class SingularValues(Projectable):
         self.key, self.breadth = (tensor.shape, batched, radius), math.sqrt(min(self._matrix.sides))
         # The error of an SVD grows as the root of the number of singular values that crowd the top.
         self.level = rounding(working_dtype(tensor.dtype)) * self.breadth * radius
+        self.most_slack = radius
         self._blur = max(self.level, 0.6 * self.rounding * radius)
 
     def value(self) -> Tensor:

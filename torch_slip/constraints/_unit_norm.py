@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -18,7 +17,7 @@ from .._sets._projectable import Projectable
 from .._sets._protocol import Block, Constraint, Depth, Reading, Scope
 from .._sets._region import Join, Landing, Push, Update
 from .._sets._scaling import Scaling
-from .._vector import WIDE, elements
+from .._vector import WIDE, elements, largest
 from ..errors import ConstraintError
 
 _SHORT = 1024
@@ -76,7 +75,7 @@ class Spheres(Projectable):
         return Reading(self.value() + 1, 1.0, 1.0)
 
     def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
-        return torch.linalg.vector_norm(self._norms(points) - 1, math.inf) - self._tolerance
+        return largest(self._norms(points).sub_(1).abs_()) - self._tolerance
 
     def weights(self, scalings: list[Scaling], sizes: list[int]) -> list[Any]:
         return [self.slices.weights(scalings, self.device)]
