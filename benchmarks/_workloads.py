@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -26,6 +26,11 @@ class Workload:
     radius: float
     bound: float
     row_norm: float
+
+    def to(self, device: torch.device) -> Workload:
+        """The same on ``device``."""
+        batches = [(x.to(device), y.to(device)) for x, y in self.batches]
+        return replace(self, model=self.model.to(device), batches=batches)
 
 
 def mushrooms() -> Workload:
@@ -119,7 +124,7 @@ class Run:
 
     def usage(self) -> float:
         """How much of the limit is in use: 1 on the boundary."""
-        workload, params = self.workload, [p.detach().double() for p in self.params]
+        workload, params = self.workload, [p.detach().cpu().double() for p in self.params]
         weights = [p for p in params if p.dim() > 1]
         longest = max(w.norm(dim=1).max() for w in weights)
         shares = {
@@ -215,7 +220,7 @@ def cooper_step(
             state = cooper.ConstraintState(violation=excess())
             return cooper.CMPState(loss=loss(), observed_constraints={self.limit: state})
 
-    problem = Problem()
+    problem = Problem().to(excess().device)
     dual = torch.optim.SGD(problem.dual_parameters(), lr=dual_lr, maximize=True)
     return cooper.optim.SimultaneousOptimizer(
         cmp=problem, primal_optimizers=primal, dual_optimizers=dual

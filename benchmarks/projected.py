@@ -188,6 +188,10 @@ def stack_stepper(count: int, side: int, method: str) -> Callable[[], None]:
 
         params = [geoopt.ManifoldParameter(start, manifold=getattr(geoopt, layout)())]
         optimizer = geoopt.optim.RiemannianAdam(params, lr=1e-2)
+    elif kind == "fused Adam":
+        optimizer = torch.optim.Adam(params, lr=1e-2, fused=True)
+        optimizer.register_step_post_hook(lambda *_: start.copy_(clip(start, 1.01)))
+        params[0].data = start
     else:
         build = Orthonormal if kind == "Orthonormal" else partial(SpectralNorm, max_norm=1.01)
         optimizer = SLIPAdam(params, [build(x, batched=True) for x in params], lr=1e-2)
@@ -203,7 +207,7 @@ def stack_stepper(count: int, side: int, method: str) -> Callable[[], None]:
 
 def batched(options: argparse.Namespace) -> None:
     methods = [f"{kind}, {layout}" for kind in MATRIX_SETS for layout in ("stacked", "apart")]
-    methods += ["geoopt, EuclideanStiefel", "geoopt, CanonicalStiefel"]
+    methods += ["geoopt, EuclideanStiefel", "geoopt, CanonicalStiefel", "fused Adam, SVD"]
     print(f"| ms a step | {' | '.join(methods)} |\n" + "|---" * (len(methods) + 1) + "|")
     for count, side in (1000, 3), (1000, 8), (500, 8):
         steps = [stack_stepper(count, side, method) for method in methods]

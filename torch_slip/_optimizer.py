@@ -209,6 +209,8 @@ class FeasibleOptimizer(torch.optim.Optimizer):
         problem = self._bound()
         with ExitStack() as undo:
             self._advance(problem, partial(self._restore, problem, undo))
+        if problem is not self._stepped:  # New solvers may have laid out their state anew.
+            self._signature = self._current_signature()
         self._stepped = problem
         for function in problem.functions:
             function.accepted = function.caller.latest

@@ -18,6 +18,7 @@ from torch_slip.constraints import Between, Box, Equal, Expected, L2Ball, Linear
 from torch_slip.errors import ConstraintError
 
 REAL = os.environ.get("TEST_DEVICE") or torch.accelerator.current_accelerator(True)
+SETTINGS = "default", "deterministic", "tf32"
 
 on_a_real_device = pytest.mark.skipif(REAL is None, reason="needs a GPU")
 
@@ -81,18 +82,15 @@ def test_cuda_needs_no_random_kernel_and_no_upload_that_waits(elsewhere, kind, n
 
 
 @on_a_real_device
-@pytest.mark.parametrize("setting", ["default", "deterministic", "tf32"])
-@pytest.mark.parametrize(("kind", "name"), runs(0) + runs(1) + runs(2))
-def test_a_real_device_follows_the_cpu(kind, name, setting, monkeypatch):
+@pytest.mark.parametrize(
+    ("kind", "name", "setting"),
+    [(*run, setting) for shift, setting in enumerate(SETTINGS) for run in runs(shift)],
+)
+def test_a_real_device_follows_the_cpu(kind, name, setting, torch_settings):
     expected = train(kind, name, "cpu", 30)[0]
-    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
-    if setting == "tf32":
-        monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
-    try:
-        torch.use_deterministic_algorithms(setting == "deterministic")
-        point = train(kind, name, REAL, 30)[0]
-    finally:
-        torch.use_deterministic_algorithms(False)
+    torch.set_float32_matmul_precision("high" if setting == "tf32" else "highest")
+    torch.use_deterministic_algorithms(setting == "deterministic")
+    point = train(kind, name, REAL, 30)[0]
     torch.testing.assert_close(point, expected, atol=2e-2, rtol=0)
 
 

@@ -19,6 +19,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _LEAST_HALF = 128
 _POWERS = 10
+_MANY, _TINY = 400, 49
 
 
 def matrix_tensor(tensor: Tensor, owner: str, instead: str) -> Tensor:
@@ -79,6 +80,43 @@ class MatrixShape:
         return x.mean() if x.numel() == self.elements else x.mean(self._dims, keepdim=True)
 
 
+def interleaved(matrices: Tensor) -> Tensor:
+    """Many tiny ``matrices`` with the batch innermost, so that a CPU's arithmetic runs along it."""
+    count, rows, columns = matrices.shape
+    if not matrices.is_cpu or count < _MANY or rows * columns > _TINY:
+        return matrices
+    return matrices.new_empty(rows, columns, count).permute(2, 0, 1).copy_(matrices)
+
+
+def _is_interleaved(matrices: Tensor) -> bool:
+    count, rows, columns = matrices.shape
+    return count >= _MANY and rows * columns <= _TINY and matrices.stride(0) == 1
+
+
+def times(left: Tensor, right: Tensor) -> Tensor:
+    """The product of two batches of matrices."""
+    if not _is_interleaved(right):
+        return left @ right
+    first, *others = zip(left.unsqueeze(3).unbind(2), right.unsqueeze(1).unbind(2))
+    product = torch.mul(*first)
+    for column, row in others:
+        product.addcmul_(column, row)
+    return product
+
+
+def orthonormalized(rows: Tensor) -> Tensor:
+    """The Gram-Schmidt basis of ``rows`` that are near to orthonormal. They may be overwritten."""
+    if not _is_interleaved(rows):
+        factor, _ = torch.linalg.cholesky_ex(lower_gram(rows))
+        return torch.linalg.solve_triangular(factor.mT, rows.mT, upper=True, left=False).mT
+    for place, row in enumerate(rows.unsqueeze(1).unbind(2)):
+        products = times(rows[:, place:], row.mH)
+        square, overlaps = products[:, :1].real, products[:, 1:]
+        rows[:, place + 1 :].addcmul_(overlaps / square, row, value=-1)
+        row.div_(square.sqrt())
+    return rows
+
+
 def lower_gram(rows: Tensor) -> Tensor:
     """AAᵀ on and below its diagonal, which is all that a factorization reads.
 
@@ -86,7 +124,7 @@ def lower_gram(rows: Tensor) -> Tensor:
     """
     count = rows.shape[1]
     if (half := count // 2) < _LEAST_HALF:
-        return rows @ rows.mH
+        return times(rows, rows.mH)
     gram, top, bottom = rows.new_zeros(len(rows), count, count), rows[:, :half], rows[:, half:]
     gram[:, :half, :half], gram[:, half:, half:] = lower_gram(top), lower_gram(bottom)
     gram[:, half:, :half] = bottom @ top.mH

@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._distributed._shards import distributed_like
 from .._sets._protocol import Block, recall
 from .._sets._region import Region
-from .._torch import foreach_copy_, local
+from .._torch import local
 from .._vector import WIDE, elements
 from ._layout import Layout
 from ._margin import SHARE
@@ -55,7 +56,10 @@ class Batch:
             [local(slots[p].state[name]) for _, p, name in r.force_names()] for r in regions
         ]
         """The tensors F of each region, in the optimizer's state."""
-        self._all_forces = [force for own in self._forces for force in own]
+        self.forces = [force for own in self._forces for force in own]
+        """Those as ``region`` takes them."""
+        if first.keeps_force and len(layout.groups) < len(self.slots):
+            self._join_forces()
         self._recall(memory, given)
 
     def _recall(self, memory: Memory, given: bool) -> None:
@@ -120,22 +124,13 @@ class Batch:
             return False
         return not self._is_plain or len(set(map(rate, self._groups))) > 1
 
-    def forces(self) -> list[Tensor]:
-        """The tensors F, as ``region`` takes them."""
-        if self._is_joined and self.region.keeps_force:
-            return self.layout.join(dict(zip(self.slots, self._all_forces)).__getitem__)
-        return self._all_forces
-
-    def keep_forces(self, forces: list[Tensor]) -> None:
-        """Write to the state what ``forces()`` gave, after it was updated in place."""
-        if self._is_joined:
-            foreach_copy_(
-                self._all_forces, list(map(self.layout.split(forces).__getitem__, self.slots))
-            )
-
-    @property
-    def _is_joined(self) -> bool:
-        return len(self.layout.groups) < len(self.slots)
+    def _join_forces(self) -> None:
+        """Join the tensors F as the points are, and leave views of them in the state."""
+        self.forces = self.layout.join(dict(zip(self.slots, self.forces)).__getitem__)
+        views = self.layout.split(self.forces)
+        for slot, view in views.items():
+            slot.state["force_0"] = distributed_like(view, slot.param)
+        self._forces = [[views[self._slots[p]] for p in r.params] for r in self.regions]
 
     def multipliers(self, held: Any) -> dict[Block, Tensor]:
         """The report on each block. ``held`` is that of the last ``Landing``."""

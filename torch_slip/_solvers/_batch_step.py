@@ -65,7 +65,7 @@ class BatchStep:
             (peaks,) = self._step.ranks.read_all([block.peak() for block in new])
             slacks = [-peak if -math.inf < peak < 0 else 0.0 for peak in peaks]
             batch.set_slacks(batch.slacks | dict(zip(new, slacks)))
-        self._forces = batch.forces()
+        self._forces = batch.forces
         if batch.feeds:
             given, out = layout.gather(gradients.dense), layout.scratch()
             push = Push(given, self._points, self._forces, self._z, out)
@@ -164,7 +164,7 @@ class BatchStep:
             self._effort = min(self._effort + 1, _MOST_EFFORT)
         if found.get("error", 0) > 0 or not excess < 0:
             return None
-        store(self._layout.split(landing.points))
+        self._layout.write(landing.points)
         outcome = Outcome(gamma=self._gamma * landing.gamma)
         outcome.cut = None if outcome.gamma > CUT else batch.blocks[0]
         if batch.inequalities:
@@ -196,7 +196,6 @@ class BatchStep:
         if landing.forces is not None:
             for old, new in zip(self._forces, landing.forces):
                 old.lerp_(new.to(old.dtype), 1.0 if fed is None else region.follow)
-            batch.keep_forces(self._forces)
         if z is not None:
             z = batch.as_kept(z if fed is None or region.keeps_force else self._followed(z))
             z = (z if math.isfinite(z) else 0.0) if region.on_host else z.nan_to_num(0.0, 0.0, 0.0)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._sets._region import STACKED
 from .._torch import flatten_tensors, foreach_copy_, unflatten_tensors
-from ._slots import Slot
+from ._slots import Slot, store
 
 SMALL = 1 << 16
 """Up to this many elements, starting an operation costs more than a copy into a joint tensor."""
@@ -105,6 +105,15 @@ class Layout:
             else:
                 found.update(zip(group, unflatten_tensors(part.reshape(-1), self._stored[place])))
         return found
+
+    def write(self, parts: Sequence[Tensor]) -> None:
+        """Store ``parts`` in the parameters. This may overwrite the scratch."""
+        parts = list(parts)
+        for place, part in enumerate(parts):
+            scratch = self._buffers.get(("scratch", place))
+            if scratch and len(scratch.views) > 1:  # Its views cost nothing, unlike new ones.
+                parts[place] = scratch.whole.copy_(part)
+        store(self.split(parts))
 
     def rounded(self, parts: Sequence[Tensor]) -> list[Tensor]:
         """``parts`` with the very values that storing them would give, in the working dtype."""

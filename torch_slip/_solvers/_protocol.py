@@ -78,8 +78,10 @@ class Move(NamedTuple):
         return [self._joint_scaling(layout, group) for group in layout.groups]
 
     def _joint_scaling(self, layout: Layout, group: list[Slot]) -> Scaling:
+        first = self.scaling(group[0])
+        if first.second is not None and group[0].moments:
+            return first._replace(second=layout.join_group(group, lambda slot: slot.moments[-1]))
         each: dict[Slot, Any] = {slot: self.scaling(slot) for slot in group}
-        first = each[group[0]]
         if first.second is not None:
             return first._replace(second=layout.join_group(group, lambda slot: each[slot].second))
         if all(own.rate == first.rate for own in each.values()):

@@ -11,10 +11,13 @@ from torch import Tensor
 from .._sets._matrices import (
     MatrixShape,
     full_precision,
+    interleaved,
     lower_gram,
     matrix_tensor,
+    orthonormalized,
     shifted_,
     symmetric,
+    times,
 )
 from .._sets._projectable import Projectable
 from .._sets._protocol import Block, Constraint, Depth, Scope
@@ -61,7 +64,7 @@ class Frame(Projectable):
 
     @full_precision
     def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
-        errors = shifted_(lower_gram(self._matrix.wide(*points)), -1.0)
+        errors = shifted_(lower_gram(interleaved(self._matrix.wide(*points))), -1.0)
         return errors.abs().amax().to(WIDE) - self._tolerance
 
     def mean(self, tensor: Tensor) -> Tensor:
@@ -85,12 +88,8 @@ class Frame(Projectable):
         tangent step is at least I, and its Cholesky factor leads back to the set.
         """
         (x,), (y,), (w,), matrix = update.starts, update.targets, update.w, self._matrix
-        rows, step = matrix.wide(x), matrix.wide(y - x)
-        strain = symmetric(step @ rows.mH)
-        end = step.baddbmm(strain, rows, alpha=-1).add_(rows)
-        if update.careful:
-            end = self._polar(end)
-        else:
-            factor, _ = torch.linalg.cholesky_ex(lower_gram(end))
-            end = torch.linalg.solve_triangular(factor.mT, end.mT, upper=True, left=False).mT
-        return Landing([matrix.restore(end, x)], [matrix.restore(strain @ end, x).div_(w)])
+        rows, step = interleaved(matrix.wide(x)), interleaved(matrix.wide(y - x))
+        strain = symmetric(times(step, rows.mH))
+        end = step.sub_(times(strain, rows)).add_(rows)
+        end = self._polar(end) if update.careful else orthonormalized(end)
+        return Landing([matrix.restore(end, x)], [matrix.restore(times(strain, end), x).div_(w)])
