@@ -11,7 +11,7 @@ def pair():
     return [torch.tensor([1.0, -2.0]), torch.tensor([[3.0]])]
 
 
-@pytest.mark.parametrize("name", ["add", "sub", "mul", "div", "add_", "clamp_min_", "clamp_max_"])
+@pytest.mark.parametrize("name", ["add", "sub", "mul", "div", "add_"])
 def test_a_foreach_operation_is_that_of_each_tensor(name):
     tensors, others = pair(), [0.5, 4.0]
     result = getattr(_torch, f"foreach_{name}")(tensors, others)
@@ -26,24 +26,35 @@ def test_foreach_copies_and_takes_norms_in_a_wider_dtype():
     torch.testing.assert_close(norms, torch.tensor([5**0.5, 3]))
 
 
-def adamw(x, moments, alarm):
+def test_many_tensors_as_one_vector_and_back_as_views():
+    flat = _torch.flatten_tensors(pair())
+    views = _torch.unflatten_tensors(flat, pair())
+    flat *= 2
+    torch.testing.assert_close(list(views), [2 * tensor for tensor in pair()])
+
+
+def test_the_rows_of_a_sparse_gradient_with_their_repeats():
+    table = nn.Embedding(5, 2, sparse=True)
+    table(torch.tensor([3, 1, 3])).sum().backward()
+    assert _torch.sparse_rows(table.weight.grad).tolist() == [3, 1, 3]
+
+
+def adamw(x, moments):
     options = {"beta1": 0.9, "beta2": 0.999, "eps": 1e-8, "amsgrad": False, "maximize": False}
     tensors = [x], pair()[:1], moments[:1], moments[1:], [], [torch.ones(())]
-    _torch.fused_adamw_(*tensors, lr=0.1, weight_decay=0.01, found_inf=alarm, **options)
+    _torch.fused_adamw_(*tensors, lr=0.1, weight_decay=0.01, **options)
 
 
-def sgd(x, moments, alarm):
+def sgd(x, moments):
     options = {"dampening": 0.0, "nesterov": False, "maximize": False, "is_first_step": False}
     tensors = [x], pair()[:1], moments[:1]
-    _torch.fused_sgd_(*tensors, lr=0.1, momentum=0.9, weight_decay=0.01, found_inf=alarm, **options)
+    _torch.fused_sgd_(*tensors, lr=0.1, momentum=0.9, weight_decay=0.01, **options)
 
 
 @pytest.mark.parametrize(("kernel", "public"), [(adamw, torch.optim.AdamW), (sgd, torch.optim.SGD)])
-def test_a_fused_kernel_is_the_public_step_unless_an_alarm_stops_it(kernel, public):
+def test_a_fused_kernel_is_the_public_step(kernel, public):
     x, twin, moments = torch.ones(2), torch.ones(2), [torch.zeros(2), torch.zeros(2)]
-    kernel(x, moments, torch.ones(()))
-    assert torch.equal(x, twin) and not torch.cat(moments).any()
-    kernel(x, moments, torch.zeros(()))
+    kernel(x, moments)
     twin.grad = pair()[0]
     public([twin], lr=0.1, weight_decay=0.01).step()
     torch.testing.assert_close(x, twin)

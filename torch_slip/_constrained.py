@@ -31,8 +31,8 @@ class Constrained(FeasibleOptimizer):
 
     Args:
         optimizer: A ``torch.optim.Optimizer``, or a list of them on different parameters.
-        constraints: Built-in constraints, and callables without arguments whose every element
-            must stay below 0. One may span the parameters of several optimizers.
+        constraints: A list, or a dict of names, of built-in constraints and of callables without
+            arguments whose every element must stay below 0. One may span several optimizers.
         mu, theta, on_infeasible, across_ranks, process_group: As for ``SLIP``.
 
     >>> from torch_slip.constraints import L2Ball

@@ -68,8 +68,8 @@ class SLIP(_BuiltIn):
 
     Args:
         params: Parameters or param groups, as for any optimizer.
-        constraints: Built-in constraints, and callables without arguments whose every element
-            must stay below 0.
+        constraints: A list, or a dict of names, of built-in constraints and of callables without
+            arguments whose every element must stay below 0.
         lr: The learning rate; 1e-3 by default. Under a ``rule`` it multiplies α, and defaults to 1.
         momentum, dampening, weight_decay, nesterov, maximize: As for ``SGD``.
         foreach, fused, compile: Accepted and ignored; the kernels are chosen here.
@@ -167,8 +167,24 @@ class SLIP(_BuiltIn):
 class SLIPAdam(_BuiltIn):
     """``torch.optim.AdamW`` under hard constraints, with no weight decay by default.
 
-    ``lr``, ``betas``, ``eps``, ``weight_decay``, ``amsgrad`` and ``maximize`` are as for ``AdamW``,
-    and the other arguments as for ``SLIP``.
+    Args:
+        params: Parameters or param groups, as for any optimizer.
+        constraints: A list, or a dict of names, of built-in constraints and of callables without
+            arguments whose every element must stay below 0.
+        lr, betas, eps, amsgrad, maximize: As for ``AdamW``.
+        weight_decay: As for ``AdamW``, whose default is 0.01.
+        foreach, fused, compile: Accepted and ignored; the kernels are chosen here.
+        mu, theta, on_infeasible, across_ranks, process_group: As for ``SLIP``.
+
+    >>> from torch_slip.constraints import L2Ball
+    >>> w = torch.nn.Parameter(torch.zeros(2))
+    >>> optimizer = SLIPAdam([w], [L2Ball(w, 1)], lr=0.05)
+    >>> for _ in range(100):
+    ...     optimizer.zero_grad()
+    ...     (w - 2).square().sum().backward()
+    ...     optimizer.step()
+    >>> [round(value, 2) for value in w.tolist()]
+    [0.71, 0.71]
     """
 
     _base_class = AdamW

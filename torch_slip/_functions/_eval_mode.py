@@ -16,10 +16,13 @@ def eval_mode(*models: nn.Module) -> AbstractContextManager[None]:
     Each module gets its own mode back afterwards. The optimizer switches the same modules off for
     the callable's backward pass, which activation checkpointing needs.
 
-    >>> model, rows = nn.Sequential(nn.Linear(3, 1), nn.Dropout()), torch.ones(4, 3)
+    Args:
+        models: The modules that a constraint runs.
+
+    >>> model, inputs = nn.Sequential(nn.Linear(3, 1), nn.Dropout()), torch.ones(4, 3)
     >>> def mean_output():
     ...     with eval_mode(model):
-    ...         return model(rows).mean() - 1
+    ...         return model(inputs).mean() - 1
     >>> bool(mean_output() == mean_output()), model.training
     (True, True)
     """

@@ -20,9 +20,11 @@ from ..errors import ConstraintError
 class Box(Constraint):
     """lower < x < upper for every element of ``tensors``.
 
-    A bound is a number or a tensor that broadcasts to each of ``tensors``. ``None`` or an infinity
-    leaves a side open, and equal bounds fix the element. ``lower`` and ``upper`` may be assigned
-    or edited in place between steps.
+    Args:
+        tensors: One parameter, or an iterable of them.
+        lower: A number, or a tensor that broadcasts to each tensor. None or an infinity leaves the
+            side open. It may be changed between steps.
+        upper: Likewise. Where both are equal, the element is fixed.
 
     >>> Box(torch.nn.Linear(3, 2).weight, lower=0).upper is None
     True

@@ -19,8 +19,11 @@ from ..errors import ConstraintError
 class Between(Constraint):
     """lower < fn() < upper elementwise, with one evaluation and one gradient of ``fn``.
 
-    A bound is a number or a tensor that broadcasts to the output; ``None`` or an infinity leaves
-    a side open. ``lower`` and ``upper`` may be assigned or edited in place between steps.
+    Args:
+        fn: Takes no argument, and computes a tensor from the parameters on each call.
+        lower: A number, or a tensor that broadcasts to the output. None or an infinity leaves the
+            side open. It may be changed between steps.
+        upper: Likewise.
 
     >>> w = torch.nn.Parameter(torch.zeros(3))
     >>> constraints = [Between(lambda: w.mean(), -0.1, 0.1)]
@@ -52,8 +55,12 @@ class Between(Constraint):
 class Equal(Constraint):
     """|fn() − target| <= tolerance elementwise, for any differentiable ``fn``.
 
-    ``target`` is a number or a tensor that broadcasts to the output. ``tolerance`` defaults to
-    twice the measured rounding level of ``fn``. Both may be assigned between steps.
+    Args:
+        fn: Takes no argument, and computes a tensor from the parameters on each call.
+        target: A number, or a tensor that broadcasts to the output. It may be changed between
+            steps.
+        tolerance: By default, twice the measured rounding level of ``fn``. It may be changed
+            between steps.
 
     >>> w = torch.nn.Parameter(torch.ones(3))
     >>> constraints = [Equal(lambda: w.square().sum(), 3)]

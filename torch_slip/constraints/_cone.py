@@ -19,6 +19,9 @@ from ..errors import ConstraintError
 class SecondOrderCone(Constraint):
     """‖x[:-1]‖ < x[-1], for a vector x.
 
+    Args:
+        tensor: The vector x, of two or more elements.
+
     >>> x = torch.nn.Parameter(torch.tensor([0.3, 0.4, 1.0]))
     >>> constraints = [SecondOrderCone(x)]
     """

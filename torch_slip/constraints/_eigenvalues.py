@@ -20,7 +20,10 @@ from ..errors import ConstraintError
 class Eigenvalues(Constraint):
     """``tensor`` is exactly symmetric, with every eigenvalue between ``lower`` and ``upper``.
 
-    Leading dimensions are a batch. The bounds are numbers, and may be assigned between steps.
+    Args:
+        tensor: A square matrix. Leading dimensions are a batch.
+        lower: A number; None leaves the side open. It may be changed between steps.
+        upper: Likewise.
 
     >>> covariance = torch.nn.Parameter(torch.eye(3))
     >>> Eigenvalues(covariance, lower=1e-6).upper is None

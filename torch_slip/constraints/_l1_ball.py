@@ -31,8 +31,14 @@ _ERROR = 0.01
 class L1Ball(Centered):
     """‖x − center‖₁ < radius, for one sum over all of ``tensors``.
 
-    Elements that the budget does not reach are exactly at ``center``, which is given as for
-    ``L2Ball``. ``radius`` and ``center`` may be assigned between steps.
+    Elements that the budget does not reach are exactly at the center.
+
+    Args:
+        tensors: One parameter, or an iterable of them.
+        radius: The limit. It may be changed between steps.
+        center: One tensor for each of ``tensors``; the origin by default. To stay near the present
+            weights, pass the parameters themselves, which are then copied. It may be changed
+            between steps.
 
     >>> L1Ball(torch.nn.Linear(3, 2).weight, 5.0).radius
     5.0

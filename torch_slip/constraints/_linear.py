@@ -67,6 +67,11 @@ def _matrix(A: Any, label: str) -> Tensor:
 class LinearInequality(_LinearConstraint):
     """Ax < b, where x is ``tensors`` flattened in order. A is dense or sparse.
 
+    Args:
+        tensors: One parameter, or an iterable of them.
+        A: A matrix with one column for each element, from PyTorch, NumPy or SciPy.
+        b: A number, or one for each row of ``A``.
+
     >>> x = torch.nn.Parameter(torch.zeros(2))
     >>> constraints = [LinearInequality(x, [[1.0, 1.0]], [1.0])]
     """
@@ -80,6 +85,11 @@ class LinearEquality(_LinearConstraint):
     """Ax = b to rounding, where x is ``tensors`` flattened in order. A is dense or sparse.
 
     Rows may repeat or combine others, if they agree.
+
+    Args:
+        tensors: One parameter, or an iterable of them.
+        A: A matrix with one column for each element, from PyTorch, NumPy or SciPy.
+        b: A number, or one for each row of ``A``.
 
     >>> x = torch.nn.Parameter(torch.tensor([0.5, 0.5]))
     >>> constraints = [LinearEquality(x, [[1.0, 1.0], [2.0, 2.0]], [1.0, 2.0])]

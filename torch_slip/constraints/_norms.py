@@ -19,9 +19,12 @@ from .._sets._protocol import Block, Constraint, Scope
 class L2Ball(Centered):
     """‖x − center‖ < radius, for one Euclidean norm over all of ``tensors``.
 
-    ``center`` has one tensor for each of ``tensors`` and defaults to the origin. Pass the
-    parameters themselves to stay near their present values: those are copied. ``radius`` and
-    ``center`` may be assigned between steps.
+    Args:
+        tensors: One parameter, or an iterable of them.
+        radius: The limit. It may be changed between steps.
+        center: One tensor for each of ``tensors``; the origin by default. To stay near the present
+            weights, pass the parameters themselves, which are then copied. It may be changed
+            between steps.
 
     >>> layer = torch.nn.Linear(3, 2)
     >>> L2Ball(layer.parameters(), 0.5, center=layer.parameters()).radius
@@ -38,8 +41,11 @@ class L2Ball(Centered):
 class MaxNorm(Constraint):
     """‖slice‖ < max_norm for each slice of ``tensor`` along ``dim``, as ``torch.renorm`` slices.
 
-    With ``dim=0`` that is each row of a linear layer and each filter of a convolution.
-    ``max_norm`` may be assigned between steps.
+    Args:
+        tensor: A parameter.
+        max_norm: The limit. It may be changed between steps.
+        dim: With 0, a slice is a row of a linear layer or an embedding, or a filter of a
+            convolution.
 
     >>> MaxNorm(torch.nn.Conv2d(3, 8, 3).weight, 2.0).max_norm
     2.0

@@ -20,7 +20,10 @@ from ..errors import ConstraintError
 class Ordered(Constraint):
     """Along ``dim``, each element of ``tensor`` exceeds the one before it by more than ``gap``.
 
-    ``gap`` is one number, and may be assigned between steps.
+    Args:
+        tensor: A parameter.
+        gap: One number, at least 0. It may be changed between steps.
+        dim: The dimension along which the elements ascend.
 
     >>> Ordered(torch.nn.Parameter(torch.tensor([-1.0, 0.0, 2.0])), gap=0.1).gap
     0.1

@@ -27,8 +27,10 @@ _THROWN = 2.0
 class Projected(Constraint):
     """``tensor`` is a point that ``project`` returned.
 
-    ``project(y)`` gets a copy with the shape, dtype and device of ``tensor``, and returns the point
-    of the user's set that is nearest to it. The set need not be convex.
+    Args:
+        tensor: A parameter.
+        project: Gets a copy with the shape, dtype and device of ``tensor``, and returns the nearest
+            point of your set, which need not be convex.
 
     >>> weight = torch.nn.Parameter(torch.eye(3))
     >>> constraints = [Projected(weight, torch.tril)]

@@ -28,6 +28,10 @@ class Simplex(Constraint):
 
     Its multipliers are those of the elements' lower bounds.
 
+    Args:
+        tensor: A parameter.
+        dim: The dimension along which the elements sum to 1.
+
     >>> mixture = torch.nn.Parameter(torch.full((4, 3), 1 / 3))
     >>> constraints = [Simplex(mixture)]
     """

@@ -27,7 +27,10 @@ _SHORT = 1024
 class UnitNorm(Constraint):
     """Each slice of ``tensor`` along ``dim`` has norm 1; with ``dim=None``, the whole tensor.
 
-    As under ``MaxNorm``, ``dim=0`` is each row of a linear layer and each filter of a convolution.
+    Args:
+        tensor: A parameter.
+        dim: With 0, a slice is a row of a linear layer or an embedding, or a filter of a
+            convolution.
 
     >>> constraints = [UnitNorm(torch.nn.Parameter(torch.eye(3)))]
     """

@@ -16,6 +16,13 @@ def load_mushrooms(*, dtype: torch.dtype = torch.float32) -> tuple[Tensor, Tenso
 
     Label 0 is poisonous and label 1 is edible. Up to the order of the columns, this is what
     :func:`read_libsvm` gives for LIBSVM's ``mushrooms`` file. No network is needed.
+
+    Args:
+        dtype: The floating-point type of the features.
+
+    >>> features, labels = load_mushrooms()
+    >>> tuple(features.shape), labels.unique().tolist()
+    ((8124, 112), [0, 1])
     """
     packed = resources.files(__package__).joinpath("mushrooms.csv.xz").read_bytes()
     _header, *rows = csv.reader(lzma.decompress(packed).decode("ascii").splitlines())

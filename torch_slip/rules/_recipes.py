@@ -77,6 +77,16 @@ class DeterministicRecipe(_Recipe):
         mu_limit: μ₁ doubles up to this while a direction misses a condition; 0 never doubles it.
         doubling: "repeated" doubles it within a step until the direction passes, and "once" at
             most once a step.
+
+    >>> from torch_slip import SLIP, estimate_constants, rules
+    >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+    >>> constraints = [lambda: x @ x - 1]
+    >>> constants = estimate_constants(x.sum, [x], constraints)
+    >>> optimizer = SLIP([x], constraints, rule=rules.DeterministicRecipe(constants))
+    >>> x.sum().backward()
+    >>> optimizer.step()
+    >>> bool(x.sum() < 0 and x @ x < 1)
+    True
     """
 
     stochastic = False
@@ -115,6 +125,16 @@ class StochasticRecipe(_Recipe):
         mu_limit: μ₁ doubles up to this while a direction misses a condition; 0 never doubles it.
         doubling: "repeated" doubles it within a step until the direction passes, and "once" at
             most once a step.
+
+    >>> from torch_slip import SLIP, estimate_constants, rules
+    >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+    >>> constraints = [lambda: x @ x - 1]
+    >>> constants = estimate_constants(x.sum, [x], constraints)
+    >>> optimizer = SLIP([x], constraints, rule=rules.StochasticRecipe(constants))
+    >>> x.sum().backward()
+    >>> optimizer.step()
+    >>> bool(x.sum() < 0 and x @ x < 1)
+    True
     """
 
     stochastic = True

@@ -42,6 +42,20 @@ class DeterministicRule(_ClosedForm):
     """Parameter Rule 1, for exact gradients. It takes the arguments of ``Rule``.
 
     The exponents must have t < 0, t_alpha <= 0 and t + t_alpha >= −1.
+
+    Args:
+        constants: The problem's bounds and Lipschitz constants.
+        t, t_alpha, eta, eta_lower, hessian, max_curvature: As for ``Rule``.
+
+    >>> from torch_slip import SLIP, estimate_constants, rules
+    >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+    >>> constraints = [lambda: x @ x - 1]
+    >>> constants = estimate_constants(x.sum, [x], constraints)
+    >>> optimizer = SLIP([x], constraints, rule=rules.DeterministicRule(constants))
+    >>> x.sum().backward()
+    >>> optimizer.step()
+    >>> bool(x.sum() < 0 and x @ x < 1)
+    True
     """
 
     stochastic = False
@@ -61,6 +75,16 @@ class StochasticRule(_ClosedForm):
     Args:
         noise: σ, a bound on the norm of a gradient's error.
         gamma_buffer: γ_buff. γ_k may exceed γ_{k,min} by γ_buff·kᵗ.
+
+    >>> from torch_slip import SLIP, estimate_constants, rules
+    >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+    >>> constraints = [lambda: x @ x - 1]
+    >>> constants = estimate_constants(x.sum, [x], constraints)
+    >>> optimizer = SLIP([x], constraints, rule=rules.StochasticRule(constants, noise=0.1))
+    >>> x.sum().backward()
+    >>> optimizer.step()
+    >>> bool(x.sum() < 0 and x @ x < 1)
+    True
     """
 
     stochastic = True
