@@ -271,6 +271,14 @@ class Ball(Norms):
         )
         return products.clamp_max_(0) * (-STRONGEST / 2 / larger(self._room(), self.level))
 
+    def advance(self, update: Update) -> Landing:
+        """A force with 2wz > 1 can throw the point past the centre, which would raise z again."""
+        landing = super().advance(update)
+        if update.fed is None or landing.z is None:
+            return landing
+        most = larger(0.5 / update.w[0], STRONGEST * update.gradient_norm / self.limit**0.5)
+        return landing._replace(z=smaller(landing.z, most))
+
     def measure(self, points: list[Tensor]) -> Tensor:
         first, *others = map(sum_of_squares, points)
         return self.shards.sum(torch.stack([first, *others]).sum(dtype=WIDE) if others else first)

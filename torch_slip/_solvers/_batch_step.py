@@ -134,7 +134,7 @@ class BatchStep:
             depth=Depth(self._theta, 2 + inward(attempt) if attempt else 2),
             mu=step.mu,
             given=step.given_mu or margin.given is not None,
-            gradient_norm=step.gradient_norm,
+            gradient_norm=min(step.gradient_norm, step.usual_norm),
             slacks=batch.slacks,
             effort=self._effort,
             hint=batch.hint,
