@@ -16,6 +16,7 @@ from typing import Any
 
 import torch
 from _digits import Digits
+from _grids import Mesh, Terrain
 from torch import Tensor, nn
 from torch.nn.functional import conv1d, cross_entropy
 
@@ -141,6 +142,8 @@ def tasks(adult: Path | None) -> dict[str, tuple[Callable[[int], Any], int, floa
         "samples": (lambda seed: Digits(512, 0.6, (128,), seed), 1000, 0.01),
         "monotone": (lambda seed: Monotone(64, seed + 2), 300, 0.01),
         "pinn": (Poisson, 500, 0.01),
+        "terrain": (Terrain, 300, 0.02),
+        "mesh": (Mesh, 300, 0.05),
         "filter": (Filter, 500, 0.05),
         "float32": (lambda seed: Autocast(seed, torch.float32), 800, 1e-3),
         "bfloat16": (lambda seed: Autocast(seed, torch.bfloat16), 800, 1e-3),

@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.callables.training import network, slsqp, train
 from torch_slip import SLIP, SLIPAdam, find_feasible
-from torch_slip._solvers._corrector import _gram
+from torch_slip._solvers._corrector import _gram, _measure
 from torch_slip.constraints import Between, Box, MaxNorm
 from torch_slip.errors import StallWarning
 
@@ -108,7 +108,7 @@ class Largest(TorchDispatchMode):
 
 
 def test_rows_through_fused_attention_need_no_jacobian_and_no_double_backward(monkeypatch):
-    monkeypatch.setattr(_gram, "_MOST_ENTRIES", 1 << 18)
+    monkeypatch.setattr(_measure, "_MOST_ENTRIES", 1 << 18)
     monkeypatch.setattr("torch_slip._solvers._corrector._outputs._BATCH", 1 << 18)
     monkeypatch.setattr("torch_slip._functions._autograd._MOST_DENSE_ENTRIES", 1 << 18)
     torch.manual_seed(0)
@@ -127,7 +127,7 @@ def test_rows_through_fused_attention_need_no_jacobian_and_no_double_backward(mo
 
 
 def test_more_active_rows_than_the_matrix_holds(monkeypatch):
-    monkeypatch.setattr("torch_slip._solvers._corrector._steering.MOST_ROWS", 64)
+    monkeypatch.setattr(_gram, "_MOST_EXACT", 64)
     torch.manual_seed(0)
     x, target = torch.zeros(201, requires_grad=True), torch.randn(201) + 2
 

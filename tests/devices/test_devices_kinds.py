@@ -150,6 +150,34 @@ def test_the_parameters_stay_on_their_device(elsewhere, like, most_reads, name):
     assert traffic["moved"] < 500 and 0 < traffic["reads"] <= most_reads
 
 
+def reads_beyond_evaluations(outputs, beside_a_box):
+    from tests.devices.stand_in import TRAFFIC, stand_in
+
+    torch.manual_seed(0)
+    with stand_in("cuda") as device:
+        matrix, target = torch.randn(outputs, 64).to(device), torch.randn(64).to(device)
+        x, extra = torch.zeros(64).to(device).requires_grad_(), []
+
+        def limit():
+            TRAFFIC["evaluations"] += 1
+            return (matrix @ x).tanh() - 0.2
+
+        optimizer = SLIPAdam([x], [limit, *[Box(x, -0.1, 0.1)] * beside_a_box], lr=0.02)
+        for _ in range(12):
+            x.grad = x.detach() - target
+            TRAFFIC.clear()
+            optimizer.step()
+            trials = TRAFFIC["evaluations"] - 1
+            extra.append(TRAFFIC["reads"] - 1 - trials * (1 + beside_a_box))
+    return extra[5:]
+
+
+@pytest.mark.parametrize(("outputs", "beside_a_box"), [(32, False), (300, False), (1, True)])
+def test_many_outputs_take_one_read_for_each_trial(elsewhere, outputs, beside_a_box):
+    """A set checks each trial too, and some steps measure the Gram matrix."""
+    assert set(elsewhere(reads_beyond_evaluations, outputs, beside_a_box)) <= {0, 1}
+
+
 def step_across_two_devices():
     from tests.devices.stand_in import stand_in
 

@@ -18,6 +18,11 @@ CALLABLES = {PARTS[name].build for name in ("callable", "rows", "elements", "bet
 WAITING = {"_local_scalar_dense", "nonzero", "equal", "masked_select", "_linalg_check_errors"}
 
 
+def is_corrected(name):
+    """Such a step computes on the host, so only a second device can count its reads."""
+    return name not in ("callable", "between") and any(p.build in CALLABLES for p in parts_of(name))
+
+
 class Kernels(TorchDispatchMode):
     """Counts the operations that are not views, and those that wait for the device."""
 
@@ -55,8 +60,8 @@ def counts(optimizer, warm_up=20, steps=9):
     return [statistics.median(column) for column in zip(*found)]
 
 
-@paired(name=SETS, kind=["sgd", "adam"])
-def test_two_reads_with_built_ins_and_three_with_callables(name, kind):
+@paired(name=[name for name in SETS if not is_corrected(name)], kind=["sgd", "adam"])
+def test_two_reads_with_built_ins_and_three_with_a_scalar_callable(name, kind):
     x, constraints = build(name, torch.float32)
     reads, _ = counts(OPTIMIZERS[kind]([x], constraints))
     assert 1 <= reads <= 2 + any(part.build in CALLABLES for part in parts_of(name))

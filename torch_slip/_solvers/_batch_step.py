@@ -86,7 +86,7 @@ class BatchStep:
         if region.on_host and not attempt:
             measured = region.measure(update.points)
             return _tensors(measured=measured, w=update.w[0], balancing=self._balancing)
-        if region.reach < 1 and self._batch.adaptive and attempt < _BRAKED_TRIALS:
+        if region.reach < 1 and self._batch.adaptive and move.brakes and attempt < _BRAKED_TRIALS:
             landing = self._braked(update)
         else:
             landing = region.advance(update)

@@ -72,6 +72,8 @@ class Move(NamedTuple):
     start: Snapshot
     end: dict[Slot, Tensor]
     scaling: Callable[[Slot], Scaling]
+    brakes: bool = True
+    """Whether a set may hold the step to its ``reach``."""
 
     def scalings(self, layout: Layout) -> list[Scaling]:
         """W for each tensor of ``layout``."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,121 +13,107 @@ from ..._functions._function import Function
 from ..._sets._protocol import recall
 from .._margin import kept
 from .._protocol import Memory, Step
-from .._rounding import rounding_level
-
-_SIGMAS = 3.0
-"""The margin for the errors of corrections, in standard deviations."""
-
-_MOST_MARGIN = 0.5
-
-_RETREAT = 0.1
-"""The share of its margin by which an output may be asked to back away in one step."""
-
-_ERROR_WEIGHT = 0.05
+from ._outputs import joined, to_host
 
 
-class Bands:
-    """The outputs of ``functions``, joined in order.
+class Bounds(NamedTuple):
+    """``lower`` < outputs < ``upper``, on the host. They change only with the rounding level."""
 
-    Attributes:
-        z: The multipliers, positive against an upper bound and negative against a lower one.
-        error: The mean square by which first corrections have missed, per unit of learning rate.
-    """
+    lower: Tensor
+    upper: Tensor
+    half_width: Tensor
+    floor: Tensor
+    equality: Tensor
 
-    def __init__(self, functions: Sequence[Function], step: Step) -> None:
-        self._functions, self._step = functions, step
-        self.floor = torch.cat([rounding_level(function, step) for function in functions])
-        self.lower, self.upper = map(torch.cat, zip(*(function.band() for function in functions)))
-        self._equality = torch.cat([torch.full_like(f.upper, f.equality) for f in functions]).bool()
-        self.z, self.error, self._theta0 = map(self._recall, ("multipliers", "error", "theta0"))
-        self.z = self.z * torch.where(self.z > 0, self.upper, self.lower).isfinite()
-
-    def _recall(self, name: str) -> Tensor:
-        memory = self._step.memory
-        return torch.cat(
-            [recall(memory.get(f, {}), name, f.outputs, f.device) for f in self._functions]
-        )
+    @staticmethod
+    def of(functions: Sequence[Function], levels: Sequence[Tensor]) -> Bounds:
+        own = [
+            torch.stack([*function.band(), level, torch.full_like(level, function.equality)])
+            for function, level in zip(functions, levels)
+        ]
+        lower, upper, floor, equality = to_host(torch.cat(own, 1))
+        return Bounds(lower, upper, (upper - lower) / 2, floor, equality.bool())
 
     def slack(self, value: Tensor) -> Tensor:
         """The distance to the nearer bound; −inf where ``value`` is not finite."""
-        slack = torch.minimum(self.upper - value, value - self.lower).clamp_max(1e100)
-        return slack.where(value.isfinite(), -math.inf)
+        slack = torch.minimum(self.upper - value, value - self.lower)
+        return slack.nan_to_num_(-math.inf, 1e100, -math.inf)
 
-    def start_at(self, value: Tensor, rate: float) -> Tensor:
-        """Set the margins for a step from ``value``. Returns a check that it is inside."""
-        margin, slack, half = self._step.margin, self.slack(value), (self.upper - self.lower) / 2
-        self.start = value
-        self._theta0 = torch.where(self._theta0 > 0, self._theta0, margin.first(slack))
-        theta = margin.theta(self._theta0, self.floor).minimum(half / 4)
-        self._kept = kept(theta, slack).masked_fill(self._equality, 0)
-        # Nearly dependent outputs need some of their band to themselves.
-        aim = margin.aim(theta, self.floor)
-        aim = aim.maximum((aim + _SIGMAS * rate * self.error.sqrt()).minimum(half / 2))
-        aim = aim.minimum(slack + (_RETREAT * aim).maximum(self.floor))
-        closed, middle = self._equality | (aim >= half), self.lower + half
-        self._aims = middle.where(closed, self.lower + aim), middle.where(closed, self.upper - aim)
-        self._unit = half.where(closed, aim) + 1e-300
-        return (-slack).amax().view(1)
 
-    def rescue(self, value: Tensor) -> tuple[Tensor, Tensor]:
-        """The bounds for a further correction, which only has to get inside.
+def recalled(functions: Sequence[Function], step: Step, name: str) -> Tensor:
+    """The vector over all outputs that the last step left under ``name``, or zeros."""
+    host = torch.device("cpu")
+    return joined([recall(step.memory.get(f, {}), name, f.outputs, host) for f in functions])
 
-        An output that is inside may stay where it is. One that is not aims deeper by half its miss.
+
+class Bands:
+    """Where a step from the outputs ``start`` may end, and where its corrections aim.
+
+    Attributes:
+        kept: The slack that each output must keep.
+        least: The least slack worth aiming at. For an equality, that is the middle of its band.
+        depth: The slack that corrections aim at.
+    """
+
+    def __init__(
+        self, functions: Sequence[Function], bounds: Bounds, step: Step, start: Tensor
+    ) -> None:
+        self._functions, self.bounds, self.start = functions, bounds, start
+        self._sizes = [function.outputs for function in functions]
+        self._slack, self._theta0 = bounds.slack(start), recalled(functions, step, "theta0")
+        if not self._theta0.all():
+            self._theta0 = self._theta0.where(self._theta0 > 0, step.margin.first(self._slack))
+        self._quarter = bounds.half_width / 2
+        theta = step.margin.theta(self._theta0, bounds.floor).minimum(self._quarter / 2)
+        self.kept = kept(theta, self._slack).masked_fill_(bounds.equality, 0)
+        least = step.margin.aim(theta, bounds.floor).minimum(bounds.half_width)
+        self.depth = self.least = torch.where(bounds.equality, bounds.half_width, least)
+
+    def aim(self, margin: Tensor, moved: Tensor) -> None:
+        """Aim further in by ``margin``, after a prediction has ``moved`` the outputs.
+
+        No point may be that deep inside, so the margin stays well below a slack that some output of
+        the same callable has, or below the output's own move.
         """
-        (lower, upper), miss = self._aims, self._kept - self.slack(value)
-        deeper, inside = (miss / 2).minimum((upper - lower) / 4), (miss < 0) & (lower < upper)
-        return (
-            torch.where(inside, lower.minimum(value), lower + deeper.clamp_min(0)),
-            torch.where(inside, upper.maximum(value), upper - deeper.clamp_min(0)),
-        )
+        parts = self._slack.split_with_sizes(self._sizes)
+        deepest = joined([part.amax().expand_as(part) for part in parts])
+        self.depth = self.least
+        self.deepen(margin.minimum(torch.maximum(deepest / 4, moved / 2)))
 
-    def aims(self, diagonal: Tensor, value: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-        """The bounds for a first correction. Under a given μ, each row alone has z·slack = μ there.
+    def deepen(self, extra: Tensor) -> None:
+        """Aim further in, but leave half of a band free: nearly dependent outputs need it."""
+        self.depth = (self.depth + extra).clamp_(max=self._quarter).clamp_(min=self.depth)
 
-        The automatic μ is too small to matter beside the margin for errors.
-        """
-        (lower, upper), step = self._aims, self._step
-        if not step.given_mu:
-            return lower, upper
-        free = value + z * diagonal
-        pressures = torch.stack([lower - free, free - upper]).clamp_min(-1e150)
-        slacks = ((pressures.square() + 4 * step.mu * diagonal).sqrt() - pressures) / 2
-        slacks = slacks.minimum((upper - lower) / 2)
-        return lower + slacks[0], upper - slacks[1]
+    def add_barrier(self, mu: float, diagonal: Tensor, free: Tensor) -> None:
+        """Aim where each output alone has z·slack = μ. Without its z, it would be ``free``."""
+        beyond = self.depth - self.bounds.slack(free)
+        extra = ((beyond.square() + 4 * mu * diagonal).sqrt() - beyond) / 2
+        self.depth = (self.depth + extra).minimum(self.bounds.half_width)
 
-    def judge(self, value: Tensor, z: Tensor) -> list[Tensor]:
-        """Numbers for the fields of ``Verdict`` from ``outside`` to ``theta``."""
-        slack = self.slack(value)
-        outside = ((slack <= 0) | (slack < self._kept)).any()
-        pressing = ((z != 0) | (value < self._aims[0]) | (value > self._aims[1])).any()
-        sides = torch.stack([-slack, -self._kept]).masked_fill(self._equality, -math.inf).amax(1)
-        return [outside, ((self._kept - slack) / self._unit).amax(), pressing, *sides]
-
-    def learn(self, miss: Tensor, moved: Tensor, rate: float) -> None:
-        """Take in the slack that a first correction missed, when a step ``moved`` the outputs.
-
-        A margin would feed on the errors of the corrections that it asks for, so it stays a share
-        of the step's own effect. Errors that were far larger than the present ones fade sooner.
-        """
-        outdated = self.error > (moved.minimum(10 * miss.abs()) / rate).square()
-        miss = miss.minimum(moved * (_MOST_MARGIN / _SIGMAS)).nan_to_num(0.0, 0.0, 0.0).clamp_min(0)
-        self.error = self.error.lerp(
-            (miss / rate).square(), _ERROR_WEIGHT * (1 + 4 * outdated.to(miss))
-        )
+    def moves(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """The least and the most by which the outputs are to move from ``value``."""
+        least = (self.bounds.lower - value).add_(self.depth)
+        most = (self.bounds.upper - value).sub_(self.depth)
+        return least, most.where(self.depth < self.bounds.half_width, least)
 
     def released(self, z: Tensor, value: Tensor) -> Tensor:
-        """``z``, less of it for each output that has been pushed far from its bound."""
-        expected = (2 * self._unit).maximum(self.slack(self.start))
-        return z * (expected / self.slack(value)).clamp_max(1)
+        """``z``, with less for each output that the step has pushed far from its bound."""
+        return z * ((2 * self.depth).maximum(self._slack) / self.bounds.slack(value)).clamp_max_(1)
+
+    def culprit(self, value: Tensor) -> Function:
+        """The callable whose outputs came nearest to their bounds, for their rounding level."""
+        nearness = (self.bounds.slack(value) / (self.bounds.floor + 1e-300)).split(self._sizes)
+        return self._functions[int(torch.stack([part.amin() for part in nearness]).argmin())]
+
+    def extremes(self, value: Tensor) -> tuple[float, float]:
+        """The largest inequality value, and the least θ."""
+        both = torch.stack([self.bounds.slack(value), self.kept])
+        slack, theta = both.masked_fill_(self.bounds.equality, math.inf).amin(1).tolist()
+        return -slack, theta
 
     def memory(self, z: Tensor) -> Memory:
         """What each callable's next step needs."""
-        entries = {
-            "multipliers": z,
-            "theta0": self._theta0,
-            "floor": self.floor,
-            "error": self.error,
-        }
-        sizes = [function.outputs for function in self._functions]
-        parts = zip(*(vector.split_with_sizes(sizes) for vector in entries.values()))
-        return {function: dict(zip(entries, own)) for function, own in zip(self._functions, parts)}
+        names = "multipliers", "theta0", "floor"
+        vectors = z, self._theta0, self.bounds.floor
+        parts = zip(*(vector.split_with_sizes(self._sizes) for vector in vectors))
+        return {function: dict(zip(names, own)) for function, own in zip(self._functions, parts)}

@@ -1,15 +1,15 @@
 """The step under callables with many outputs, or beside built-in sets: predict, measure, correct.
 
 The base step on g + Jᵀz is stored and the callables are evaluated there, so the measured values
-hold all curvature and rounding. A correction along WJᵀe then moves them into their bands. Its e
-comes from a Gram matrix, which only steers and may be many steps old.
+hold all curvature and rounding. Corrections along WJᵀe then move them into their bands. If that
+fails, the step is shortened. Vectors over the outputs are kept on the host.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from operator import is_
 
 import torch
 from torch import Tensor
@@ -20,21 +20,19 @@ from .._layout import Layout
 from .._margin import CUT
 from .._multipliers import STRONGEST, followed
 from .._protocol import Gradients, Memory, Move, Outcome, Solver, Start, Step
-from .._rounding import NOISE, trouble
-from .._slots import Slot, store
-from ._bands import Bands
-from ._multipliers import change_of
-from ._outputs import Outputs
-from ._pace import Pace
-from ._steering import Steering
+from .._rounding import NOISE, rounding_level, trouble
+from .._slots import Slot
+from ._bands import Bands, Bounds, recalled
+from ._corrections import Corrections
+from ._gram import Gram
+from ._outputs import Outputs, joined, to_device
+from ._trials import Trials
 
 _SHORTENINGS = 8
-_CORRECTIONS = 8
-_PATIENT_CORRECTIONS = 3
-"""After this many, corrections go on only while each mends much of what is left."""
 
-Parts = list[Tensor]
-"""A vector in the solver's layout."""
+_FIRST = {"gamma": 1.0, "curvature": 0.0, "usual": 0.0, "margin": 0.0}
+"""What steps learn: the γ that is expected to pass; per unit of rate, the curvature of zᵀc and the
+squared length of a step, in which a spike hardly counts; and the ``margin`` of ``Corrections``."""
 
 
 class Corrector(Solver):
@@ -44,206 +42,115 @@ class Corrector(Solver):
         super().__init__(functions + [block for solver in sets for block in solver.blocks], slots)
         taken = {slot for solver in sets for slot in solver.slots}
         self.bare = [slot for slot in slots if slot not in taken]
-        """The slots that are in none of the sets."""
         self.functions, self.sets, self.layout = functions, sets, Layout(slots)
+        self.layouts = [self.layout]
         self.barriers = sum(f.size for f in functions) + sum(solver.barriers for solver in sets)
-
-    def dot(self, left: Parts, right: Parts) -> Tensor:
-        return self.functions[0].shards.sum(dot(left, right))
+        self._levels: list[Tensor] = []
 
     def remembered(self) -> Memory:
         return {b: known for solver in self.sets for b, known in solver.remembered().items()}
 
     def begin(self, step: Step) -> Start:
-        bands, layout = Bands(self.functions, step), self.layout
-        pace = Pace(*step.memory.get(self.functions[0], {}).get("pace", ()))
-        at = Outputs(self.functions, layout)
-        force = at.pull(bands.z)
-        size = self.dot(force, force).sqrt()
-        starts = [solver.begin(step) for solver in self.sets]
+        levels = [rounding_level(function, step) for function in self.functions]
+        if not (self._levels and all(map(is_, levels, self._levels))):
+            self.bounds, self._levels = Bounds.of(self.functions, levels), levels
+        own = _CorrectorStep(self, step)
+        return Start(own.checks, own.push, own.correct)
 
-        def push(gradients: Gradients) -> None:
-            share = (STRONGEST * step.usual_norm / size).nan_to_num(1.0).clamp_max(1)
-            force[:], bands.z = [part * share for part in force], bands.z * share
-            gradients.update(
-                layout.split(list(map(torch.add, layout.join(gradients.dense), force)))
-            )
-            for start in starts:
-                start.push(gradients)
 
-        checks = [bands.start_at(at.value, self.rate * pace.gamma(self.rate)), size - ceiling(WIDE)]
-        checks += [check for start in starts for check in start.checks]
+class _CorrectorStep:
+    """One step of a ``Corrector``."""
+
+    def __init__(self, solver: Corrector, step: Step) -> None:
+        self._solver, self._step, functions, bounds = solver, step, solver.functions, solver.bounds
+        z = recalled(functions, step, "multipliers")
+        self._z = z * (torch.where(z > 0, bounds.upper, bounds.lower).abs() < math.inf)
+        at = Outputs(functions, solver.layout)
+        self._start, self._force = at.value, at.pull(to_device(self._z, at.value.device))
+        self._force_norm = functions[0].shards.sum(dot(self._force, self._force)).sqrt()
+        self._sets = [own.begin(step) for own in solver.sets]
+        lower, upper = map(joined, zip(*(function.band() for function in functions)))
+        self.checks = [torch.maximum(lower - at.value, at.value - upper).amax()]
+        self.checks += [self._force_norm - ceiling(WIDE)]
+        self.checks += [check for start in self._sets for check in start.checks]
         # The gradient of a single output is at hand now, and serves its first correction too.
-        held = at if len(bands.z) == 1 else None
-        return Start(
-            checks, push, lambda move: _Search(self, step, bands, force, held, starts, move).run()
-        )
+        self._single = at if len(z) == 1 else None
 
+    def push(self, gradients: Gradients) -> None:
+        layout, most = self._solver.layout, STRONGEST * self._step.usual_norm
+        self._fed = (most / self._force_norm).nan_to_num(1.0).clamp_max(1)
+        parts = zip(layout.gather(gradients.dense), self._force, layout.scratch())
+        pushed = [torch.addcmul(g, force, self._fed, out=out) for g, force, out in parts]
+        gradients.update(layout.split(pushed))
+        for start in self._sets:
+            start.push(gradients)
 
-class _Verdict(NamedTuple):
-    """What the host learns of a trial point."""
-
-    outside: float
-    excess: float
-    """By how many margins the worst output misses."""
-    pressing: float
-    """Whether an output has a multiplier, or is nearer to its bound than aimed at."""
-    peak: float
-    theta: float
-    """The least margin, negated."""
-    misled: float
-    length: float = 0.0
-    pressure: float = 0.0
-
-
-class _Point(NamedTuple):
-    """A stored trial point, with the multipliers that led there and the outcomes of the sets."""
-
-    verdict: _Verdict
-    z: Tensor
-    others: list[Outcome]
-
-
-class _Search:
-    """One step's trials."""
-
-    def __init__(
-        self,
-        solver: Corrector,
-        step: Step,
-        bands: Bands,
-        force: Parts,
-        held: Outputs | None,
-        starts: list[Start],
-        move: Move,
-    ) -> None:
-        self._solver, self._step, self._bands, self._rate = solver, step, bands, solver.rate
-        self._force, self._held, self._starts, self._base = force, held, starts, move
-        known, shards = step.memory.get(solver.functions[0], {}), solver.functions[0].shards
-        self._weights = move.soft_weights(solver.layout, solver.functions[0])
-        self._start = solver.layout.join(move.start.__getitem__)
-        self._known, self._pace = known, Pace(*known.get("pace", ()))
-        self._steering = Steering(known, step, self._weights, self._rate, shards, len(bands.z))
-        ends = solver.layout.join(move.end.__getitem__)
-        self._move = [(y - x).nan_to_num_(0.0, 0.0, 0.0) for y, x in zip(ends, self._start)]
-        self._length = self._squared_length(self._move)
-        pushes = [weight * part for weight, part in zip(self._weights, force)]
-        plain = [part + push for part, push in zip(self._move, pushes)]
-        self._most = self._squared_length(plain)
-        """The squared length of the base step without the force, which no correction exceeds."""
-        if solver.feeds:  # Moments that have seen the force would never have taken that step.
-            longest = self._rate * self._pace.longest**2
-            self._most = self._most.clamp_max(longest).maximum(self._length)
-        else:  # Nor does the force itself.
-            share = (self._most / solver.dot(pushes, force)).nan_to_num(1.0).clamp_max(1).sqrt()
-            self._move = [part - share * push for part, push in zip(plain, pushes)]
-            self._force, bands.z = [share * part for part in force], share * bands.z
-            self._length = self._squared_length(self._move)
-        self._first: _Verdict | None = None
-
-    def _squared_length(self, move: Parts) -> Tensor:
-        return self._solver.dot(move, [part / weight for part, weight in zip(move, self._weights)])
-
-    def run(self) -> Outcome:
+    def correct(self, base: Move) -> Outcome:
         """Shorten the step until corrections bring it inside."""
-        solver, bands, rate = self._solver, self._bands, self._rate
-        gamma = first = self._pace.gamma(rate)
+        solver, step, rate = self._solver, self._step, self._solver.rate
+        functions, known = solver.functions, _FIRST | step.memory.get(solver.functions[0], {})
+        trials = Trials(functions, solver.layout, solver.bare, self._sets, base, step.ranks)
+        stable = 1 / (1 + rate * known["curvature"])  # A longer step would swing.
+        first = min(known["gamma"], stable)
+        value, length, spread, curvature = self._predict(trials, first)
+        bands, gram, old = self._bands, Gram(known, self._z), self._z
+        usual = min(max(length, 0.98 * known["usual"]), 1.1 * known["usual"] or length)
+        longest = max(length, usual)
+        corrections = Corrections(trials, bands, gram, bool(self._sets), longest, known["margin"])
+
+        z: Tensor | None = None
         for attempt in range(_SHORTENINGS):
-            verdict, z, others = self._corrected(gamma, first=not attempt)
-            if not verdict.outside:
+            if attempt:
+                trials.predict(trials.gamma * 0.3**attempt)
+                (value, _), gram.uses = trials.evaluate(), gram.uses + 64
+            gamma = trials.gamma
+            if not old.any() and (bands.bounds.slack(value) >= bands.least).all():
+                z = old
+            elif value.isfinite().all():
+                trials.at = self._single if self._single and not attempt else trials.at
+                gram.refresh(trials, value, rate, step.number)
+                # Shortening helps only if the margins do not shrink with the step.
+                sizes = gamma * rate, spread * math.sqrt(gamma), min(stable / gamma, 4.0)
+                value, z = corrections.run(value, old, *sizes, step.mu if step.given_mu else None)
+            if z is not None:
                 break
-            gamma *= 0.3 ** (attempt + 1)
-            self._steering.reject()
 
-        assert self._first is not None
-        length = math.sqrt(self._first.length / rate) if 0 < self._first.length < math.inf else 0.0
-        pace = self._pace.after(length, self._first.pressure / rate, first, gamma)
-        if verdict.outside or self._step.low_rate or gamma < CUT:
-            z = bands.z
-        else:
-            z = followed(bands.z, z if solver.feeds else bands.released(z, self._last), solver)
-        memory, function = bands.memory(z), solver.functions[0]
-        memory[function] |= {"pace": list(pace), **self._steering.memory()}
-        for own_function in solver.functions:
-            memory[own_function] |= trouble(self._known, self._step, attempt > 1 or gamma < 0.5)
-        if verdict.outside:
-            return replace(solver.give_up(self._step, self._base, self._culprit()), memory=memory)
-        own = Outcome(verdict.peak, -verdict.theta, gamma, memory)
-        if length and gamma * length / pace.usual < CUT:
-            own.cut = self._culprit()
-        return Outcome.of_all([own, *others])
+        if z is None or step.low_rate or gamma < CUT:
+            memory = bands.memory(old)
+        else:  # Plain SGD takes the new multipliers whole, so none may be far too large.
+            new = followed(old, z, solver) if solver.feeds else bands.released(z, value)
+            memory = bands.memory(old.lerp(new, gamma / stable))
+        fading = 0.97 if first > 0.03 else 0.5  # Only a spike leaves a curvature that stops all.
+        memory[functions[0]] |= gram.memory() | {
+            "gamma": min(1.5 * (max(gamma, first / 10) if attempt else known["gamma"]), 1.0),
+            "curvature": max(curvature, fading * known["curvature"]),
+            "usual": usual,
+            "margin": corrections.margin,
+        }
+        for function in functions:
+            memory[function] |= trouble(known, step, attempt > 1 or gamma < 0.5)
+        if z is None:
+            return replace(solver.give_up(step, base, bands.culprit(value)), memory=memory)
+        cut = bands.culprit(value) if gamma**2 * length < CUT**2 * min(usual, length) else None
+        own = Outcome(*bands.extremes(value), gamma, memory, cut=cut)
+        return Outcome.of_all([own, *trials.outcomes])
 
-    def _corrected(self, gamma: float, first: bool) -> _Point:
-        """Take γ times the base step, and correct it until it is inside or that seems hopeless."""
-        bands, steering = self._bands, self._steering
-        move, z = [gamma * part for part in self._move], bands.z
-        at, verdict, others = self._try(move, gamma, z)
-        moved, worst = (at.value - bands.start).abs(), math.inf
-        if not (verdict.outside or verdict.pressing):
-            bands.learn(0 * moved, moved, gamma * self._rate)
-            return _Point(verdict, z, others)
-        for count in range(_CORRECTIONS):
-            if not verdict.excess < (math.inf if count < _PATIENT_CORRECTIONS else 0.7 * worst):
-                break
-            value, worst = at.value, verdict.excess
-            at = self._held if self._held and not count else at
-            gram = steering.gram(at, bands.slack(value), moved, z).times(gamma * self._rate)
-            if count:
-                change = change_of(gram, value, 0 * z, bands.rescue(value), steering.damping, True)
-            else:
-                aims = bands.aims(gram.diagonal, value, z)
-                change = change_of(gram, value, z, aims, steering.damping, not first)
-            push = at.pull(change.e)
-            del at  # Its graph goes before the next one comes.
-            shift = [gamma * weight * part for weight, part in zip(self._weights, push)]
-            length = self._solver.dot(push, shift)
-            share, expected = steering.trust(
-                gram, value, change, length, gamma * self._most / (count + 1)
-            )
-            move = [m - part.mul_(share).nan_to_num_(0.0, 0.0, 0.0) for m, part in zip(move, shift)]
-            z = z + share * change.e
+    def _predict(self, trials: Trials, gamma: float) -> tuple[Tensor, float, float, float]:
+        """The outputs at the first trial, whose read also brings what the start left on the device.
 
-            at, verdict, others = self._try(move, gamma, z)
-            steering.compare(at.value, bool(self._starts))
-            if verdict.misled > 0 or count:
-                steering.doubt()
-            if not count:
-                miss = bands.slack(expected) - bands.slack(at.value)
-            if not verdict.outside:
-                if first:
-                    bands.learn(miss, moved, gamma * self._rate)
-                break
-        return _Point(verdict, z, others)
-
-    def _try(self, move: Parts, gamma: float, z: Tensor) -> tuple[Outputs, _Verdict, list[Outcome]]:
-        """Store ``move``, as far as the sets allow it, and evaluate the callables there."""
-        solver, base = self._solver, self._base
-        ends = solver.layout.split(list(map(torch.add, self._start, move)))
-        store({slot: ends[slot] for slot in solver.bare})
-        bent = Move(base.start, ends, lambda slot: base.scaling(slot).times(gamma))
-        others = [start.correct(bent) for start in self._starts]
-        at = Outputs(solver.functions, solver.layout)
-        numbers = [*self._bands.judge(at.value, z), self._steering.misled]
-        if self._first is None:
-            numbers += [self._length, self._pressure(at.value)]
-        verdict = _Verdict(*self._step.ranks.read(torch.stack(numbers)))
-        self._first, self._last = self._first or verdict, at.value
-        return at, verdict, others
-
-    def _pressure(self, value: Tensor) -> Tensor:
-        """κᵀz, from what zᵀc has risen beyond its slope and its rounding."""
-        bands, stored = self._bands, self._solver.layout.join(Slot.read)
-        taken = list(map(torch.sub, stored, self._start))
-        rise = bands.z.dot(value - bands.start) - self._solver.dot(self._force, taken)
-        rise = rise - NOISE * bands.z.abs().dot(bands.floor)
-        return (2 * rise / self._squared_length(taken)).nan_to_num(0.0, 0.0, 0.0)
-
-    def _culprit(self) -> Function:
-        """The callable whose outputs came nearest to their bounds, for their rounding level."""
-        functions, bands = self._solver.functions, self._bands
-        if len(functions) == 1:
-            return functions[0]
-        nearness = (bands.slack(self._last) / (bands.floor + 1e-300)).split(
-            [f.outputs for f in functions]
-        )
-        return functions[int(torch.stack([part.amin() for part in nearness]).argmin())]
+        Then the base step's squared length per unit of rate, the root mean square of what the sets
+        left of it, and the curvature of zᵀc: its rise beyond its slope and its rounding.
+        """
+        solver, rate = self._solver, self._solver.rate
+        trials.predict(gamma)
+        taken = trials.taken()
+        numbers = [self._fed, trials.dot(self._force, taken)]
+        numbers += map(trials.squared_length, (trials.step, taken))
+        del taken, self._force
+        value, rest = trials.evaluate(torch.stack(numbers).nan_to_num(0.0, 0.0, 0.0), self._start)
+        (fed, slope, length, moved), start = rest[:4].tolist(), rest[4:]
+        self._z = z = self._z * fed
+        self._bands = Bands(solver.functions, solver.bounds, self._step, start)
+        rise = float(z.dot(value - start) - NOISE * z.abs().dot(solver.bounds.floor)) - fed * slope
+        curvature = min(2 * rise / moved / rate, 1e100) if moved and 0 < rise < math.inf else 0.0
+        return value, length / rate, math.sqrt(moved / trials.size) / gamma, curvature

@@ -1,99 +1,118 @@
-"""The Gram matrix JWJᵀ of many outputs, from backward passes alone and in bounded memory."""
+"""The Gram matrix JWJᵀ, which tells what a change of the multipliers does to the outputs."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._distributed._ranks import Ranks
-from ..._distributed._shards import Shards, fixed_signs
-from ..._vector import WIDE
-from .._slots import Slot
-from ._outputs import Outputs
+from ..._sets._protocol import recall
+from ._measure import effective_rank, exact_matrix, probes, separable_diagonal
+from ._trials import Trials
 
-MOST_ROWS = 1024
-_MOST_ENTRIES = 12 << 20  # 50 MB of gradients, and for the most rows an error of 1%.
-_CHUNK = 1 << 19
+_MOST_EXACT = 256
+_RANK = 32
+_OVERHEAD = 1 << 17
+"""Starting a backward pass costs about as much as handling this many elements."""
 
+_LEAST_PERIOD, _PROBED_PERIOD = 4, 64
+"""So many corrections use one measurement."""
 
-class Gram(NamedTuple):
-    """The ``matrix`` of some ``rows``. Every other row counts as alone, with its ``diagonal``."""
-
-    diagonal: Tensor
-    rows: Tensor | None = None
-    matrix: Tensor | None = None
-
-    @staticmethod
-    def of(matrix: Tensor, rows: Tensor, count: int) -> Gram:
-        """For ``count`` rows in all, of which the others get the mean of the diagonal."""
-        diagonal = matrix.diagonal().mean().repeat(count)
-        return Gram(diagonal.index_copy_(0, rows, matrix.diagonal()), rows, matrix)
-
-    def times(self, factor: Tensor | float) -> Gram:
-        matrix = None if self.matrix is None else self.matrix * factor
-        return Gram(self.diagonal * factor, self.rows, matrix)
-
-    def apply(self, vector: Tensor) -> Tensor:
-        product = self.diagonal * vector
-        if self.rows is None or self.matrix is None:
-            return product
-        return product.index_copy_(0, self.rows, self.matrix.mv(vector[self.rows]))
+_FIRST_DAMPING = {"diagonal": 1.0, "exact": 1e-6, "sparse": 1.5, "low rank": 1.5}
 
 
-def dense_gram(at: Outputs, rows: list[int], weights: list[Tensor | float], shards: Shards) -> Gram:
-    """The matrix of ``rows``, from the gradient of each.
+class Gram:
+    """A model of the matrix per unit of learning rate: gain·S(UUᵀ + δI)S.
 
-    Gradients that are too long to hold are folded up with random signs, which keeps their inner
-    products on average.
+    It only guides the corrections, so it may be rough, and many steps old.
+
+    Attributes:
+        kind: "diagonal" if no two outputs share an element, or else "exact" if they are few. Of
+            more outputs only S is measured, and U is learned if the matrix is of "low rank" and not
+            "sparse".
+        scale: The diagonal of S, which is about the length of each output's gradient.
+        factor: U.
+        damping: δ, which stands for all that U does not know.
+        gain: The share of a correction's effect that the built-in sets let through.
+        uses: The corrections since the last measurement.
     """
-    width, first = _MOST_ENTRIES // len(rows), 0
-    roots = torch.cat(
-        [
-            (w**0.5 * torch.ones_like(x)).flatten()
-            for w, x in zip(weights, at.layout.join(Slot.read))
-        ]
-    )
-    if len(roots) > width:
-        roots *= fixed_signs(roots)
-    table = roots.new_zeros(len(rows), min(len(roots), width))
-    for gradients in at.gradients(rows):
-        for part in (gradients * roots).split(width, 1):
-            table[first : first + len(part), : part.shape[1]] += part
-        first += len(gradients)
-    matrix = at.value.new_zeros(len(rows), len(rows))
-    for chunk in table.split(max(_CHUNK // len(rows), 1), 1):
-        wide = chunk.to(WIDE)
-        matrix.addmm_(wide, wide.T)
-    matrix = shards.sum(matrix).nan_to_num(0.0, 0.0, 0.0)
-    return Gram.of(matrix, torch.tensor(rows, device=matrix.device), len(at.value))
 
+    def __init__(self, known: dict[str, Any], z: Tensor) -> None:
+        known = known if len(known.get("scale", ())) == len(z) else {}
+        self.kind, self.uses = known.get("kind", ""), known.get("uses", 0)
+        self.scale = recall(known, "scale", len(z), z.device)
+        self.factor = known.get("factor", z.new_zeros(len(z), 0))
+        self.damping, self.gain = known.get("damping", 1.0), known.get("gain", 1.0)
 
-def _readers(at: Outputs) -> list[tuple[Tensor, Tensor]]:
-    """If no element is read by two outputs: the entries of J, and the output that each is in."""
-    count = len(at.value)
-    numbers = torch.arange(1, count + 1, dtype=WIDE, device=at.value.device)
-    pairs = zip(at.pull(torch.ones_like(numbers)), at.pull(numbers))
-    return [
-        (entry, (tagged / entry).nan_to_num_(1.0, 1.0, 1.0).round_().clamp_(1, count).long() - 1)
-        for entry, tagged in pairs
-    ]
+    def memory(self) -> dict[str, Any]:
+        """What the next step needs."""
+        return dict(vars(self)) if self.kind else {}
 
+    def refresh(self, trials: Trials, value: Tensor, rate: float, number: int) -> None:
+        """Measure at the last trial, if the corrections since the last time have cost as much."""
+        period = min(_PROBED_PERIOD, _LEAST_PERIOD * number)
+        if self.kind in ("diagonal", "exact"):
+            passes = sum(f.outputs * f.work / (f.work + _OVERHEAD) for f in trials.functions)
+            period = min(max(int(passes) * (self.kind == "exact"), _LEAST_PERIOD), number)
+        if self.kind and self.uses < period:
+            return
+        kind, self.uses = self._measure(trials, value, rate, number), 0
+        if kind != self.kind:
+            self.kind, self.damping = kind, _FIRST_DAMPING[kind]
 
-def is_separable(at: Outputs, ranks: Ranks) -> bool:
-    """Whether no element is read by two outputs, as far as a third backward pass can tell."""
-    seed = fixed_signs(at.value) * torch.linspace(1, 2, len(at.value), device=at.value.device)
-    wrong = [
-        ~((pulled - entry * seed[reader]).abs() <= 0.02 * entry.abs() + 1e-30).all()
-        for (entry, reader), pulled in zip(_readers(at), at.pull(seed.to(WIDE)))
-    ]
-    return not ranks.read(torch.stack(wrong).any())
+    def _measure(self, trials: Trials, value: Tensor, rate: float, number: int) -> str:
+        """Set S, and U if it is exact. Returns the kind of the matrix."""
+        if self.kind in ("", "diagonal") and (diagonal := separable_diagonal(trials)) is not None:
+            self._set_scale(diagonal / rate)
+            return "diagonal"
+        if len(value) <= _MOST_EXACT:
+            matrix = exact_matrix(trials) / rate
+            self._set_scale(matrix.diagonal())
+            matrix = (matrix / self.scale.outer(self.scale)).nan_to_num_(0.0, 0.0, 0.0)
+            matrix.diagonal().add_(1e-10)
+            self.factor = torch.linalg.cholesky_ex(matrix)[0].contiguous()
+            return "exact"
+        # The largest response of an output that reads few elements is free of chance.
+        old, is_new = self.scale, self.kind in ("", "diagonal")
+        responses = probes(trials, value, number, 16 if is_new else 8) / math.sqrt(rate)
+        self._set_scale(responses.abs().amax(0).maximum(0.8 * old).square())
+        self.factor = self.factor * (old / self.scale)[:, None]
+        if is_new:
+            return "low rank" if effective_rank(responses / self.scale) < 3 * _RANK else "sparse"
+        return self.kind
 
+    def _set_scale(self, diagonal: Tensor) -> None:
+        """An output that nothing seems to move may come to life, and is taken as typical."""
+        live = (diagonal > 0) & diagonal.isfinite()
+        self.scale = diagonal.where(live, diagonal[live].log().mean().exp().nan_to_num(1.0)).sqrt()
 
-def separable_gram(at: Outputs, weights: list[Tensor | float], shards: Shards) -> Gram:
-    """The matrix of outputs that share no element, which is diagonal, from two backward passes."""
-    diagonal = torch.zeros_like(at.value)
-    for (entry, reader), weight in zip(_readers(at), weights):
-        diagonal.index_add_(0, reader.flatten(), (entry.to(WIDE).square() * weight).flatten())
-    return Gram(shards.sum(diagonal))
+    def squared_length(self, e: Tensor) -> float:
+        """eᵀ(UUᵀ + δI)e."""
+        coupled = self.factor.T.mv(e)
+        return float(coupled.dot(coupled)) + self.damping * float(e.dot(e))
+
+    def learn_damping(self, e: Tensor, effect: Tensor) -> None:
+        """Let δ follow what U gets wrong of the ``effect`` of e, as Levenberg and Marquardt do."""
+        if self.kind in ("exact", "low rank"):
+            wrong = (effect - self.factor.mv(self.factor.T.mv(e))) * (e != 0)
+            seen = float(max(e.dot(wrong) / e.dot(e), 0.1 * wrong.norm() / e.norm(), 1e-8))
+            if seen < math.inf:
+                self.damping *= min(max(seen / self.damping, 1 / 16), 16) ** 0.5
+
+    def learn_factor(self, changes: list[Tensor], effects: list[Tensor]) -> None:
+        """Make the update of BFGS for each correction, and keep the largest eigenvalues."""
+        if self.kind != "low rank":
+            return
+        basis, signs = self.factor, self.factor.new_ones(self.factor.shape[1])
+        for e, effect in zip(changes, effects):
+            expected = basis.mv(signs * basis.T.mv(e)) + self.damping * e
+            old, new = e.dot(expected), e.dot(effect)
+            if math.inf > new > 0.05 * old > 0:
+                basis = torch.column_stack([basis, expected / old.sqrt(), effect / new.sqrt()])
+                signs = torch.cat([signs, signs.new_tensor([-1, 1])])
+        q, r = torch.linalg.qr(basis)
+        values, vectors = torch.linalg.eigh((r * signs) @ r.T)
+        first = max(int((values <= 0.1 * self.damping).sum()), len(values) - _RANK)
+        self.factor = (q @ (vectors[:, first:] * values[first:].sqrt())).contiguous()

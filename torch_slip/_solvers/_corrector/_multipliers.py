@@ -1,131 +1,75 @@
-"""The small problem in the Gram matrix G that tells how to correct a trial point.
-
-Given outputs that were measured under the signed multipliers z, find the change e with
-
-    lower <= value − Ge <= upper,   z + e > 0 only at an upper bound, and < 0 only at a lower one.
-"""
+"""The small problems that give the change e of the multipliers, from what trials have measured."""
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ._gram import Gram
-
-FEW = 8
-"""Up to this many rows, a first correction takes fixed rounds, and asks the device nothing."""
-
-_ROUNDS, _FIXED_ROUNDS = 12, 4
-_PATH_STEPS = 40
-_FIRST_GAP = 1e3  # Nearly dependent rows have large multipliers, which are slow to grow.
+_NEWTON_STEPS = 40
 
 
-class Change(NamedTuple):
-    """e, and how much of the wanted change of the outputs its damping left undone."""
+def change_of(factor: Tensor, damping: float, z: Tensor, least: Tensor, most: Tensor) -> Tensor:
+    """The e that moves each output by between ``least`` and ``most``.
 
-    e: Tensor
-    undone: Tensor
+    The outputs move by −(UUᵀ + δI)e, where U is the ``factor`` and δ the ``damping``. The new
+    multiplier z + e is positive only if its output moves the most, and negative only if the least.
 
-
-class _Problem(NamedTuple):
-    """The outputs are ``free`` − ``matrix``·z, in units that make the diagonal 1."""
-
-    matrix: Tensor
-    free: Tensor
-    lower: Tensor
-    upper: Tensor
-
-
-def change_of(
-    gram: Gram,
-    value: Tensor,
-    z: Tensor,
-    aims: tuple[Tensor, Tensor],
-    damping: Tensor,
-    patient: bool,
-) -> Change:
-    """Solve with the diagonal of the matrix raised by the share ``damping``."""
-    (lower, upper), diagonal, undone = aims, gram.diagonal, torch.zeros_like(z)
-    free = value + diagonal * z
-    e = (free - free.clamp(lower, upper)) / diagonal - z
-    if gram.rows is not None and gram.matrix is not None:
-        rows = gram.rows
-        unit = torch.where(diagonal[rows] > 0, diagonal[rows].sqrt(), 1.0)
-        matrix = gram.matrix / unit.outer(unit)
-        matrix.diagonal().copy_(1 + damping)
-        old, live = z[rows] * unit, diagonal[rows] > 0
-        value, lower, upper = (vector[rows] / unit for vector in (value, lower, upper))
-        value = value.where(live, value.clamp(lower, upper))  # Nothing can move such a row.
-        problem = _Problem(matrix, value + matrix.mv(old), lower, upper)
-        new = _by_active_sets(problem, old, len(rows) > (1 if patient else FEW))
-        own = (_along_the_path(problem) if new is None else new) - old
-        e, undone = (
-            e.index_copy(0, rows, own / unit),
-            undone.index_copy(0, rows, damping * own * unit),
-        )
-    return Change(torch.where(diagonal > 0, e, -z).nan_to_num(0.0, 0.0, 0.0), undone)
-
-
-def _by_active_sets(problem: _Problem, z: Tensor, patient: bool) -> Tensor | None:
-    """The new z, from rounds that take in and let go of many rows at once.
-
-    That is fast from a good start, but may go round in circles, and then gives None.
+    Given t = Uᵀe, each output's e has a closed form, and t minimises a convex function of quadratic
+    pieces. Newton's method with an exact line search finds the right piece.
     """
-    matrix, free, lower, upper = problem
-    closed = lower >= upper  # The multiplier of such a row may have either sign.
-    side = z.sign()
-    for count in range(_ROUNDS if patient else min(len(z) + 1, _FIXED_ROUNDS)):
-        alone = free - matrix.mv(z) + z  # Where each output would be without its own multiplier.
-        wanted = (alone - alone.clamp(lower, upper)).sign()
-        wanted = wanted.masked_fill((wanted * side < 0) | closed, 0)  # No jump across the band.
-        if patient and count and torch.equal(wanted, side):
-            return z
-        side = wanted
-        active, target = (side != 0) | closed, free - torch.where(side > 0, upper, lower)
-        if patient:
-            rows = active.nonzero()[:, 0]
-            block = matrix.index_select(0, rows).index_select(1, rows)
-            z = torch.zeros_like(z).index_copy_(0, rows, _solve(block, target[rows]))
-        else:
-            z = _solve(
-                matrix.where(active.outer(active), (~active).diag()), target.where(active, 0)
-            )
-    return None if patient else z.masked_fill(z * side < 0, 0)
+    own, closed = damping * z, least >= most
+
+    def best_on_piece(free: Tensor) -> tuple[Tensor, Tensor]:
+        """t if the outputs that ``free`` puts beyond a bound are held there, and those outputs."""
+        bound = free.clamp(least, most)
+        held = (bound != free).logical_or_(closed)
+        rows, released = factor[held], factor.T.mv(z.masked_fill(held, 0))
+        return _ridge(rows, rows.mv(released) - bound[held], damping) - released, held
+
+    moved = torch.zeros_like(z)
+    if factor.shape[1]:
+        t, _ = best_on_piece(z)
+        for _ in range(_NEWTON_STEPS):
+            free = own.addmv(factor, t, alpha=-1)
+            goal, held = best_on_piece(free)
+            step = goal - t
+            fall = factor.mv(step)
+            bend = damping * step.dot(step) + fall.dot(fall * held)
+            share = _line_search(bend, fall, torch.stack([free - least, free - most]) / fall)
+            t = goal if share is None else t.add(step, alpha=share)
+            if share is None:
+                break
+        moved = -factor.mv(t)
+    return moved.sub_((moved + own).clamp_(least, most)).div_(damping)
 
 
-def _along_the_path(problem: _Problem) -> Tensor:
-    """The new z by a primal-dual interior-point method, with a slack and a multiplier a side."""
-    matrix, free, lower, upper = problem
-    signs, bounds = free.new_tensor([[-1.0], [1.0]]), torch.stack([lower, upper])
-    present, scale = bounds.isfinite(), (free - free.clamp(lower, upper)).abs().amax() + 1e-100
-    # In these units the worst output misses by 1. Even a closed band needs an interior.
-    room = ((bounds - free) * signs / scale + 1e-9).where(present, 1.0).clamp_max(1e12)
-    slack = room.clamp_min(1)
-    pull, centring, left = _FIRST_GAP * present / slack, 0.1, 1.0
-    for _ in range(_PATH_STEPS):
-        z = (pull * signs).sum(0)
-        gap = (pull * slack).sum() / present.sum()
-        if not (gap > 1e-10 * (1 + z.abs().amax()) or left > 1e-8):
-            break
-        misfit = (room + signs * matrix.mv(z) - slack) * present
-        wanted = (centring * gap * present - pull * (slack + misfit)) / slack
-        softness = 1 / (pull / slack).sum(0).clamp_min(1e-30)
-        dz = _solve(matrix + softness.diag(), (wanted * signs).sum(0) * softness)
-        rise = signs * matrix.mv(dz) * present
-        more = wanted - pull * rise / slack
-        # On the stiffer side that formula cancels, so there the change is what dz leaves over.
-        more = more + signs * (dz - (more * signs).sum(0)) * (pull / slack * softness)
-        changes = torch.stack([misfit + rise, more])
-        urgency = (-changes / torch.stack([slack, pull])).nan_to_num(0.0).amax()
-        share = 0.99 / max(float(urgency), 0.99)
-        slack, pull = slack + share * changes[0], pull + share * changes[1]
-        centring, left = min(max((1 - share) ** 2, 0.01), 0.5), left * (1 - share)
-    return (pull * signs * (pull > 1e-6 * slack)).sum(0) * scale
+def _line_search(bend: Tensor, fall: Tensor, kinks: Tensor) -> float | None:
+    """The best share of a Newton step; None if the whole of it stays on its piece.
+
+    The second derivative starts at ``bend``, and changes by ±fall² where an output crosses a bound.
+    """
+    met = (kinks > 0) & (kinks < 1)
+    places, order = kinks[met].sort()
+    if not len(places):
+        return None
+    jumps = fall * fall.abs()
+    jumps = torch.stack([jumps, -jumps])[met][order]
+    slopes, offsets = torch.stack([jumps, jumps * places]).cumsum(1).add_(bend)
+    passed = int((slopes * places < offsets).sum())
+    return min(float(offsets[passed - 1] / slopes[passed - 1]), 1.0) if passed else 1.0
 
 
-def _solve(matrix: Tensor, target: Tensor) -> Tensor:
-    factor = torch.linalg.cholesky_ex(matrix)[0]
-    half = torch.linalg.solve_triangular(factor, target[:, None], upper=False)
-    return torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
+def combination(effects: Tensor, wanted: Tensor) -> Tensor:
+    """The multiples of the rows of ``effects`` whose sum is nearest to ``wanted``."""
+    lengths = torch.linalg.vector_norm(effects, dim=1) + 1e-300
+    return _ridge(effects.T / lengths, wanted, 1e-8) / lengths
+
+
+def _ridge(matrix: Tensor, target: Tensor, damping: float) -> Tensor:
+    """The t that minimises ‖matrix·t − target‖² + damping·‖t‖², by the smaller of two systems."""
+    is_wide = matrix.shape[0] < matrix.shape[1]
+    system = matrix @ matrix.T if is_wide else matrix.T @ matrix
+    system.diagonal().add_(damping)
+    root, _ = torch.linalg.cholesky_ex(system)
+    found = torch.cholesky_solve((target if is_wide else matrix.T.mv(target))[:, None], root)[:, 0]
+    return matrix.T.mv(found) if is_wide else found
