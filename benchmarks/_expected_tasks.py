@@ -25,7 +25,7 @@ RACE = slice(56, 61)  # Adult's one-hot columns: Native American, Asian, Black, 
 
 @dataclass
 class Task:
-    """Minimise the mean of ``loss`` while that of ``fn`` is within the bounds. Both take a batch."""
+    """Minimise the mean of ``loss`` with that of ``fn`` within the bounds. Both take a batch."""
 
     model: nn.Module
     loss: Callable[[Any], Tensor]

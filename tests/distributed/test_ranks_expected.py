@@ -15,7 +15,7 @@ from torch_slip.errors import ConstraintError
 
 
 def bounded_means():
-    """The first output averages the ranks' data, about 1 and 3. Only rank 1 ever sees the second."""
+    """The first output averages the ranks' data, about 1 and 3. Only rank 1 sees the second."""
     rank, layer = dist.get_rank(), torch.nn.Linear(1, 2, bias=False)
     torch.nn.init.ones_(layer.weight)
     torch.manual_seed(rank)

@@ -17,8 +17,7 @@ from .._functions._probe import eagerly
 from .._inputs import AnyConstraint, ConstraintList
 from .._rollback import rollback
 from .._sets._protocol import Scope
-from .._torch import foreach_copy_
-from .._torch import local
+from .._torch import foreach_copy_, local
 from .._vector import WIDE, elements
 from ..constraints import Between
 from ..constraints._expected import Average, Expected

@@ -22,20 +22,17 @@ from ._watch import Watch
 
 _FORGETTING = 0.05
 
-_SPIKE = 1.5
-"""A force is cut to this many times its usual length, or the loss gradient's if that is more."""
-
-_STRONGEST = 10.0
-"""The multipliers shrink while the force is usually longer than this many loss gradients."""
-
-_LOW_RATE = 0.1
-"""Below this share of the highest rate, an output hardly answers, and z changes more slowly."""
-
-_RAMP = 100
-"""An output's force may be as long as the loss's gradient, and as much again per this many steps.
+_RAMP, _STRONGEST = 100, 10.0
+"""A force may be one loss gradient long for each ``_RAMP`` steps, from 1 up to ``_STRONGEST``.
 
 Adam's moments would keep a long force from early in a run, and slow all the steps after it.
 """
+
+_SPIKE = 1.2
+"""A force is cut to this many times that length, or its own usual length if that is more."""
+
+_LOW_RATE = 0.1
+"""Below this share of the highest rate, an output hardly answers, and z changes more slowly."""
 
 _FIRST_STEPS = 3
 
@@ -60,6 +57,10 @@ class Scales:
     rate: float = 0.0
     peak_rate: float = 0.0
     gamma: float = 1.0
+
+    @property
+    def allowed_force(self) -> float:
+        return min(max(self.steps / _RAMP, 1.0), _STRONGEST) * math.sqrt(self.gradient_square)
 
     def blend(self, usual: float, new: float) -> float:
         """A running mean with this step's term."""
@@ -127,8 +128,7 @@ class Tracker:
         slope = (scales.jacobian_square * relative).sqrt()
         usual = math.sqrt(scales.gradient_square)
         unit = usual / slope if scales.jacobians else torch.zeros_like(slope)
-        allowed = max(scales.steps / _RAMP, 1.0) * usual + TINY
-        excess = (self._z.abs() * slope / allowed).clamp_min(1)
+        excess = (self._z.abs() * slope / (scales.allowed_force + TINY)).clamp_min(1)
         pace = min(self._rate / (_LOW_RATE * scales.peak_rate + TINY), 1.0)
         bounds = average.lower, average.upper
         z, self._z = control(self._z, self.filter, bounds, self.margin, unit, excess, pace)
@@ -149,7 +149,7 @@ class Tracker:
             miss = square / self._expected_square - scales.jacobian_square
             scales.jacobian_square += max(1 / scales.jacobians, _FORGETTING) * miss
         scales.gradient_square = scales.blend(scales.gradient_square, gradient_norm**2)
-        longest = _SPIKE * math.sqrt(max(scales.force_square, scales.gradient_square))
+        longest = _SPIKE * max(math.sqrt(scales.force_square), scales.allowed_force)
         share = min(longest / force_norm, 1.0) if self._pushes and square else 0.0
         scales.force_square = scales.blend(scales.force_square, share**2 * square)
         if scales.force_square > _STRONGEST**2 * scales.gradient_square:
@@ -162,7 +162,7 @@ class Tracker:
         return self.scales.steps <= _FIRST_STEPS and bool((self._slack(self.filter.mean) > 0).all())
 
     def affordable(self, means: Tensor) -> float:
-        """The share of a step, after which the batch has these ``means``, that takes half the slack."""
+        """The share of a step that uses up half the slack, if it leads to these ``means``."""
         change, mean = (self._tangent(means) - self._value).nan_to_num(0.0), self.filter.mean
         slack = torch.where(change > 0, self.average.upper - mean, mean - self.average.lower)
         return min(float((0.5 * slack / change.abs()).min()), 1.0)

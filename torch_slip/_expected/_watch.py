@@ -46,7 +46,7 @@ class Watch(Vectors):
         self.absent, self.last_value = (self.absent + 1) * value.isnan(), value.nan_to_num(0.0)
 
     def look_at_estimate(self, slack: Tensor, error: Tensor, inside: Tensor, warms: bool) -> None:
-        """``slack`` is the distance inside the bounds. No time is counted while the rate ``warms``."""
+        """``slack`` is the distance inside the bounds. No time counts while the rate ``warms``."""
         far = -slack > 3 * error
         self.doubtful = (self.doubtful + torch.where(inside | far, -1, 1)).clamp_min(0)
         nearer = far & ((self.record == 0) | (2 * error - slack < self.record))

@@ -43,7 +43,7 @@ class Expected(Constraint):
             one batch a step from this iterable, which is started again when it ends.
         confidence: For all outputs together.
         combine: A differentiable function of the means of ``fn`` over all the data, to which the
-            bounds then apply. Take a ratio here and never inside ``fn``: a mean of ratios is biased.
+            bounds then apply. Take a ratio here, not in ``fn``: a mean of ratios is biased.
 
     >>> model, batches = torch.nn.Linear(3, 1), torch.randn(1024, 3).split(64)
     >>> mean_near_zero = Expected(lambda x: model(x).mean(), -0.1, 0.1, batches=batches)
@@ -133,7 +133,7 @@ def checked_confidence(confidence: Any, owner: str) -> float:
 
 
 def name_of_output(place: int, shape: torch.Size) -> str:
-    """The index of the output at that ``place`` of the flattened tensor, as a user would write it."""
+    """The index of the output at that ``place`` of the flat tensor, as a user would write it."""
     index = [int(i) for i in torch.unravel_index(torch.tensor(place, device="cpu"), shape or (1,))]
     return str(index if len(index) > 1 else index[0])
 
