@@ -116,3 +116,44 @@ def test_a_refusal_gives_its_reason(values, options, message):
 def test_it_needs_a_function_of_a_batch(kind):
     with pytest.raises(ConstraintError, match="Expected whose function takes a batch"):
         certify(kind(lambda: torch.zeros(()), upper=1), [1, 2])
+
+
+def four_fifths(count, size):
+    """The means of batches in which a group is chosen at 0.8 times the others' rate of 0.2."""
+    group = (torch.rand(count) < 0.5).float()
+    chosen = (torch.rand(count) < 0.2 - 0.04 * group).float()
+    columns = torch.stack([chosen * group, group, chosen * (1 - group), 1 - group], 1)
+    return columns.view(-1, size, 4).mean(1)
+
+
+def ratio(means):
+    return (means[0] / means[1]) / (means[2] / means[3])
+
+
+@pytest.mark.parametrize("size", [20, 100])
+def test_the_interval_for_a_ratio_of_means_covers_it(size):
+    torch.manual_seed(0)
+    rule, covered = Expected(lambda means: means, lower=0.8, combine=ratio), 0
+    for _ in range(100):
+        result = certify(rule, list(means := four_fifths(1200, size)), confidence=0.9)
+        assert result.estimate == pytest.approx(ratio(means.mean(0)), abs=1e-5)
+        covered += bool(result.lower < 0.8 < result.upper)
+    assert 83 <= covered <= 97
+    with pytest.raises(ConstraintError, match="range= with combine="):
+        certify(rule, list(means), range=(0, 1))
+
+
+def test_combine_does_not_take_a_missing_mean_for_an_exact_one():
+    values = normal(400, 2)
+    values[100:, 1] = math.nan
+    plain = given(values[:100, 1], upper=9)
+    second = certify(Expected(lambda x: x, upper=9, combine=lambda m: m[1]), list(values))
+    assert second.upper == pytest.approx(plain.upper, abs=0.01)
+
+
+def test_printing_gives_each_outputs_interval_and_verdict():
+    result = given(normal(100, 3), upper=torch.tensor([1.0, 0, -1]))
+    head, _, *lines = str(result).splitlines()
+    assert head.startswith("Not certified at 95%")
+    assert [line.split()[-1] for line in lines] == ["holds", "undecided", "violated"]
+    assert f"[{result.lower[2]:.4g}, {result.upper[2]:.4g}]" in lines[2]

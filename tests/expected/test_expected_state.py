@@ -2,6 +2,7 @@
 
 import copy
 import io
+import json
 import math
 
 import pytest
@@ -10,6 +11,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from tests.expected.problems import Hiring, Plane, adam, train
+from tests.fixtures import make_format_2
 from torch_slip import SLIP, SLIPAdam, estimate_constants, find_feasible, minimize
 from torch_slip.constraints import Between, Expected, L2Ball, MaxNorm, eval_mode
 from torch_slip.errors import ConstraintError, GradientError
@@ -156,6 +158,9 @@ def fetching_inside(plane):
         (lambda p: Expected(p.w.sum, 1, 1), "equal bounds"),
         (lambda p: Expected(p.w.sum, upper=torch.ones(2)), "does not broadcast"),
         (lambda p: p.limit(confidence=99), "Write 95% as 0.95"),
+        (lambda p: p.limit(combine=2), "a function as combine="),
+        (lambda p: p.limit(combine=float), "combine= of .* floating-point tensor"),
+        (lambda p: p.limit(combine=torch.Tensor.detach), "must be differentiable"),
         (lambda p: p.limit(batches=p.rows), "iterable of batches"),
         (lambda p: p.limit(batches=[]), "are empty"),
         (lambda p: p.limit(batches=iter([slice(9)])), "run out"),
@@ -195,3 +200,38 @@ def test_what_needs_exact_values_refuses_it_by_name(use, message):
     plane = Plane()
     with pytest.raises(ConstraintError, match=rf"{message} constraint 1 \(Expected\)"):
         use(plane, [Between(plane.w.sum, -9, 9), Expected(plane.w.sum, upper=1)])
+
+
+def test_an_empty_group_leaves_no_hook_on_a_graph_that_the_loop_keeps():
+    plane = Plane()
+    limit = Expected(lambda: torch.stack([plane.w.sum(), plane.w[:0].mean()]), upper=9)
+    loss = plane.loss()
+    train(plane, adam(plane, limit), 2)
+    accumulator = loss.grad_fn
+    while accumulator.next_functions:
+        accumulator = accumulator.next_functions[0][0]
+    assert len(accumulator.register_hook(print).hooks_dict_ref()) == 1
+
+
+def test_a_step_that_would_overflow_is_refused():
+    plane = Plane()
+    plane.w.grad = torch.full((4,), 1e10)
+    with pytest.raises(ConstraintError, match="infinite or NaN"):
+        SLIP([plane.w], plane.limit(), lr=1e30).step()
+    assert not plane.w.any()
+
+
+def test_format_2_keeps_its_estimates_multipliers_and_place():
+    saved = torch.load(make_format_2.PATH, weights_only=True)["expected", "adam"]
+    (old,) = json.loads(saved["optimizer"]["param_groups"][0]["slip_state"])["blocks"].values()
+    model, optimizer = make_format_2.build("expected", "adam")
+    model.load_state_dict(saved["model"])
+    optimizer.load_state_dict(saved["optimizer"])
+    model.loss().backward()
+    optimizer.step()
+    (new,) = json.loads(optimizer.state_dict()["param_groups"][0]["slip_state"])["blocks"].values()
+    count, _, mean, *_ = old["rows"][0][0]
+    assert new["count"] == [count + 1] and new["mean"][0] == pytest.approx(mean, abs=0.1)
+    assert new["z"] == pytest.approx(old["z"], rel=0.2)
+    assert new["position"] == old["position"] % len(optimizer.constraints[0].feed.batches) + 1
+    assert not any("expected_gradient" in name for x in optimizer.state.values() for name in x)

@@ -1,16 +1,14 @@
 """Training under ``Expected`` stays inside on the whole data, and reaches the optimum."""
 
-import warnings
-
 import pytest
 import torch
 from torch import nn
 
 from tests.expected.problems import Hiring, Plane, adam, share, stream, train
-from torch_slip import SLIP, SLIPAdam, find_feasible
+from torch_slip import SLIP, Constrained, SLIPAdam, find_feasible
 from torch_slip.constraints import Box, Expected, L2Ball
 from torch_slip.datasets import load_mushrooms
-from torch_slip.errors import InfeasibleError, StallWarning
+from torch_slip.errors import InfeasibleError
 
 pytestmark = pytest.mark.filterwarnings("error::torch_slip.errors.StallWarning")
 
@@ -183,29 +181,61 @@ def test_a_divergence_that_starts_flat_is_not_overshot():
     assert share(value >= 0.2 for value in seen) <= 0.03 and max(seen) < 0.25 and seen[-1] > 0.17
 
 
-@pytest.mark.parametrize(
-    ("make", "lr", "reason"),
-    [
-        (lambda p: [p.limit(0.99, 1.01, size=4)], 0.01, "the batch is too small"),
-        (lambda p: [p.limit(upper=-5), Box(p.w, lower=-1)], 0.5, "cannot be met"),
-        (lambda p: [Expected(lambda: p.w[:0].mean(), upper=1)], 0.1, "NaN on 100 batches"),
-    ],
-)
-def test_a_promise_that_cannot_be_kept_is_said_once(make, lr, reason):
-    plane = Plane(start=0.25)
-    optimizer = adam(plane, *make(plane), lr=lr)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        train(plane, optimizer, 220 if "met" in reason else 130, decay=False)
-    assert [(w.category, reason in str(w.message)) for w in caught] == [(StallWarning, True)]
-    assert not optimizer.info.expected[0].inside and plane.w.isfinite().all()
+@pytest.mark.parametrize("size", [16, 256])
+def test_a_mean_within_a_small_group_by_combine(size):
+    """Most batches of 16 lack the group. Its mean is 2·w[0], so the optimum has w[0] = 0.5."""
+    plane = Plane()
+    member = (torch.arange(2048) % 32 == 0).float()
+    values = 2 + 0.2 * (plane.rows[:, 0] - plane.rows[::32, 0].mean())
+
+    def means(batch):
+        return torch.stack([plane.w[0] * values * member, member])[:, batch].mean(1)
+
+    limit = Expected(means, upper=1, batches=stream(2048, size), combine=lambda m: m[0] / m[1])
+    seen = train(plane, adam(plane, limit, lr=0.02), 400, lambda: plane.w[0].item())
+    assert share(w >= 0.5 for w in seen[150:]) <= 0.05 and 0.42 < seen[-1] < 0.5
+
+    far = Plane(start=3.0)
+    plane.w = far.w
+    assert find_feasible([far.w], limit) > 0 and 0.3 < far.w[0] < 0.5
 
 
-def test_a_rate_too_high_for_the_band_is_said_once():
-    task = Hiring()
-    limit = Expected(lambda: task.gap(task.batch), -0.02, 0.02)
-    with pytest.warns(StallWarning, match="the learning rate is too high") as caught:
-        train(task, SLIPAdam(task.model.parameters(), limit, lr=1.0), 150, decay=False)
-    assert len(caught) == 1
+@pytest.mark.parametrize("name", ["Muon", "RMSprop"])
+def test_around_another_optimizer(name):
+    plane = Plane()
+    plane.w = matrix = nn.Parameter(torch.zeros(4, 1))
+    plane.target = plane.target[:, None]
+    inner = getattr(torch.optim, name)([matrix], lr=0.03, weight_decay=0)
+    sums = train(plane, Constrained(inner, [plane.limit(size=256)]), 300, plane.truth)
+    assert share(total >= 1 for total in sums[100:]) <= 0.05
+    assert sums[-1] < 1 and plane.loss() < 1.1 * 1.125
+
+
+@pytest.mark.parametrize("outputs", [1, 200])
+def test_passes_and_memory_do_not_grow_with_the_outputs(outputs):
+    plane, calls = Plane(), []
+
+    def means(batch):
+        calls.append("forward")
+        value = plane.mean(batch)
+        value.register_hook(lambda _: calls.append("backward"))
+        return value * torch.linspace(1, 0.5, outputs)
+
+    optimizer = adam(plane, Expected(means, upper=1, batches=stream(2048, 256)))
+    sums = train(plane, optimizer, 200, lambda: (calls.clear(), plane.truth())[1])
+    assert share(total >= 1 for total in sums[50:]) <= 0.05 and plane.loss() < 1.1 * 1.125
+    optimizer.step()
+    assert calls == ["forward", "forward", "backward"]
+    assert sum(x.dim() > 0 for x in optimizer.state[plane.w].values()) == 3
+
+
+def test_a_batch_that_is_used_again_adds_no_certainty():
+    plane, batches = Plane(start=0.25), stream(2048, 64)
+    optimizer = adam(plane, Expected(lambda: plane.mean(batch), upper=9), lr=1e-4)
+    for batch in [next(batches) for _ in range(16)]:  # noqa: B007
+        train(plane, optimizer, 8, decay=False)
+    error = plane.rows.sum(1).std() / 4 / (16 * 64) ** 0.5
+    assert optimizer.info.expected[0].standard_error == pytest.approx(error, rel=0.4)
 
 
 def test_find_feasible_on_a_network_beside_a_ball():

@@ -21,7 +21,7 @@ _PROPORTIONAL, _INTEGRAL, _GROWTH = 0.8, 0.02, 0.3
 _LEAD = 12
 """The force answers to where an output will be after this many steps, which offsets momentum."""
 
-_HORIZON = 30
+HORIZON = 30
 """z stops growing if the output will reach its target within this many steps."""
 
 _PUSH_LIMIT, _LIMIT = 1.5, 5.0
@@ -72,7 +72,7 @@ def control(
         above, below = gain * distances.clamp_min(-_LIMIT).minimum(limit)
         return ((z + above).clamp_min(0) + (z - below).clamp_max(0)) * (known.count > 0)
 
-    soon, later = known.mean + _LEAD * known.trend, known.mean + _HORIZON * known.recent_velocity
+    soon, later = known.mean + _LEAD * known.trend, known.mean + HORIZON * known.recent_velocity
     integral = pace * _INTEGRAL * (unit + _GROWTH * excess * z.abs())
     return (
         answer(_PROPORTIONAL * unit, soon, _PUSH_LIMIT / excess),

@@ -206,9 +206,10 @@ class _Sample:
     def describe(self) -> str:
         slack = torch.minimum(self._upper - self.mean, self.mean - self._lower) - self._margin
         place = int(slack.nan_to_num(-math.inf).argmin())
+        bounds = f"({self._lower[place]:g}, {self._upper[place]:g})"
         return (
             f"{self._average.name_of(place)} at {self.mean[place]:.4g}, with a standard error of "
-            f"{self._error[place]:.2g} and the bounds ({self._lower[place]:g}, {self._upper[place]:g})"
+            f"{self._error[place]:.2g} and the bounds {bounds}"
         )
 
 

@@ -16,7 +16,7 @@ from .._warn import warn
 from ..constraints._expected import Average, Gradient
 from ..errors import StallWarning
 from ._filter import Filter
-from ._multipliers import control, sensitivities
+from ._multipliers import HORIZON, control, sensitivities
 from ._vectors import CPU, TINY
 from ._watch import Watch
 
@@ -57,10 +57,6 @@ class Scales:
     rate: float = 0.0
     peak_rate: float = 0.0
     gamma: float = 1.0
-
-    @property
-    def allowed_force(self) -> float:
-        return min(max(self.steps / _RAMP, 1.0), _STRONGEST) * math.sqrt(self.gradient_square)
 
     def blend(self, usual: float, new: float) -> float:
         """A running mean with this step's term."""
@@ -128,7 +124,8 @@ class Tracker:
         slope = (scales.jacobian_square * relative).sqrt()
         usual = math.sqrt(scales.gradient_square)
         unit = usual / slope if scales.jacobians else torch.zeros_like(slope)
-        excess = (self._z.abs() * slope / (scales.allowed_force + TINY)).clamp_min(1)
+        self._allowance = self._allowed_length()
+        excess = (self._z.abs() * slope / (self._allowance * usual + TINY)).clamp_min(1)
         pace = min(self._rate / (_LOW_RATE * scales.peak_rate + TINY), 1.0)
         bounds = average.lower, average.upper
         z, self._z = control(self._z, self.filter, bounds, self.margin, unit, excess, pace)
@@ -141,6 +138,13 @@ class Tracker:
         output, self._output = self._output, self._output.detach()
         return average.gradient(output, self._tangent.pull_back(z) * self._shares)
 
+    def _allowed_length(self) -> float:
+        """In loss gradients. The force may be longer while an output lingers just outside."""
+        known, beyond = self.filter, -self._slack(self.filter.smooth)
+        stays = self._slack(known.mean + HORIZON * known.recent_velocity) < 0
+        lingers = bool((stays & (beyond > 0) & (beyond < self.margin)).any())
+        return min(max(self.scales.steps / _RAMP, 1.0) + 1.5 * lingers, _STRONGEST)
+
     def limit(self, force_norm: float, gradient_norm: float) -> float:
         """The share of the force to apply, given its norm and that of the loss's gradient."""
         scales, square = self.scales, force_norm**2
@@ -149,7 +153,9 @@ class Tracker:
             miss = square / self._expected_square - scales.jacobian_square
             scales.jacobian_square += max(1 / scales.jacobians, _FORGETTING) * miss
         scales.gradient_square = scales.blend(scales.gradient_square, gradient_norm**2)
-        longest = _SPIKE * max(math.sqrt(scales.force_square), scales.allowed_force)
+        longest = _SPIKE * math.sqrt(
+            max(scales.force_square, self._allowance**2 * scales.gradient_square)
+        )
         share = min(longest / force_norm, 1.0) if self._pushes and square else 0.0
         scales.force_square = scales.blend(scales.force_square, share**2 * square)
         if scales.force_square > _STRONGEST**2 * scales.gradient_square:
