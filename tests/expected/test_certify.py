@@ -136,7 +136,7 @@ def test_the_interval_for_a_ratio_of_means_covers_it(size):
     rule, covered = Expected(lambda means: means, lower=0.8, combine=ratio), 0
     for _ in range(100):
         result = certify(rule, list(means := four_fifths(1200, size)), confidence=0.9)
-        assert result.estimate == pytest.approx(ratio(means.mean(0)), abs=1e-5)
+        assert result.estimate == pytest.approx(float(ratio(means.mean(0))), abs=1e-5)
         covered += bool(result.lower < 0.8 < result.upper)
     assert 83 <= covered <= 97
     with pytest.raises(ConstraintError, match="range= with combine="):
@@ -148,7 +148,7 @@ def test_combine_does_not_take_a_missing_mean_for_an_exact_one():
     values[100:, 1] = math.nan
     plain = given(values[:100, 1], upper=9)
     second = certify(Expected(lambda x: x, upper=9, combine=lambda m: m[1]), list(values))
-    assert second.upper == pytest.approx(plain.upper, abs=0.01)
+    assert second.upper == pytest.approx(float(plain.upper), abs=0.01)
 
 
 def test_printing_gives_each_outputs_interval_and_verdict():

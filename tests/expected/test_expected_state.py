@@ -223,13 +223,13 @@ def test_a_step_that_would_overflow_is_refused():
 
 def test_format_2_keeps_its_estimates_multipliers_and_place():
     saved = torch.load(make_format_2.PATH, weights_only=True)["expected", "adam"]
-    (old,) = json.loads(saved["optimizer"]["param_groups"][0]["slip_state"])["blocks"].values()
+    (old,) = json.loads(saved["optimizer"]["param_groups"][0]["slip_state"])["stepper"]["blocks"].values()
     model, optimizer = make_format_2.build("expected", "adam")
     model.load_state_dict(saved["model"])
     optimizer.load_state_dict(saved["optimizer"])
     model.loss().backward()
     optimizer.step()
-    (new,) = json.loads(optimizer.state_dict()["param_groups"][0]["slip_state"])["blocks"].values()
+    (new,) = json.loads(optimizer.state_dict()["param_groups"][0]["slip_state"])["stepper"]["blocks"].values()
     count, _, mean, *_ = old["rows"][0][0]
     assert new["count"] == [count + 1] and new["mean"][0] == pytest.approx(mean, abs=0.1)
     assert new["z"] == pytest.approx(old["z"], rel=0.2)

@@ -224,7 +224,10 @@ def test_passes_and_memory_do_not_grow_with_the_outputs(outputs):
     optimizer = adam(plane, Expected(means, upper=1, batches=stream(2048, 256)))
     sums = train(plane, optimizer, 200, lambda: (calls.clear(), plane.truth())[1])
     assert share(total >= 1 for total in sums[50:]) <= 0.05 and plane.loss() < 1.1 * 1.125
-    optimizer.step()
+    optimizer.param_groups[0]["lr"] = 0.01
+    for _ in range(2):
+        calls.clear()
+        optimizer.step()
     assert calls == ["forward", "forward", "backward"]
     assert sum(x.dim() > 0 for x in optimizer.state[plane.w].values()) == 3
 
@@ -235,7 +238,7 @@ def test_a_batch_that_is_used_again_adds_no_certainty():
     for batch in [next(batches) for _ in range(16)]:  # noqa: B007
         train(plane, optimizer, 8, decay=False)
     error = plane.rows.sum(1).std() / 4 / (16 * 64) ** 0.5
-    assert optimizer.info.expected[0].standard_error == pytest.approx(error, rel=0.4)
+    assert optimizer.info.expected[0].standard_error == pytest.approx(float(error), rel=0.4)
 
 
 def test_find_feasible_on_a_network_beside_a_ball():

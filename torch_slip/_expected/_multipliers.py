@@ -72,7 +72,9 @@ def control(
         above, below = gain * distances.clamp_min(-_LIMIT).minimum(limit)
         return ((z + above).clamp_min(0) + (z - below).clamp_max(0)) * (known.count > 0)
 
-    soon, later = known.mean + _LEAD * known.trend, known.mean + HORIZON * known.recent_velocity
+    # Changes that alternate in sign vary more than their mean square: the lead overshoots them.
+    lead = _LEAD * (5 * (1.35 - known.change_noise / (known.change_square + TINY))).clamp(0, 1)
+    soon, later = known.mean + lead * known.trend, known.mean + HORIZON * known.recent_velocity
     integral = pace * _INTEGRAL * (unit + _GROWTH * excess * z.abs())
     return (
         answer(_PROPORTIONAL * unit, soon, _PUSH_LIMIT / excess),

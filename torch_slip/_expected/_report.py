@@ -23,5 +23,7 @@ def estimates(problem: Problem, memory: Memory) -> dict[int, Estimate]:
             is_new = (count == 0) | ((count == 1) & (inside == 0))
             error, margin = (x.masked_fill(is_new, math.inf) for x in (error, margin))
             estimate = estimate.masked_fill(count == 0, math.nan)
-            found[index] = Estimate(estimate, error, margin, inside.bool())
+            # A bound may have changed since, in a step at a rate of 0.
+            within = (average.lower < estimate.flatten()) & (estimate.flatten() < average.upper)
+            found[index] = Estimate(estimate, error, margin, inside.bool() & within.view_as(inside))
     return found

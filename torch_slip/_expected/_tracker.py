@@ -34,7 +34,7 @@ _SPIKE = 1.2
 _LOW_RATE = 0.1
 """Below this share of the highest rate, an output hardly answers, and z changes more slowly."""
 
-_FIRST_STEPS = 3
+_FIRST_STEPS = 10
 
 
 @dataclass
@@ -139,10 +139,13 @@ class Tracker:
         return average.gradient(output, self._tangent.pull_back(z) * self._shares)
 
     def _allowed_length(self) -> float:
-        """In loss gradients. The force may be longer while an output lingers just outside."""
+        """In loss gradients. The force may be longer while an output that was near stays outside."""
         known, beyond = self.filter, -self._slack(self.filter.smooth)
         stays = self._slack(known.mean + HORIZON * known.recent_velocity) < 0
-        lingers = bool((stays & (beyond > 0) & (beyond < self.margin)).any())
+        was_near = recall(self._known, "was_near", len(beyond), CPU).bool()
+        was_near = was_near | ((beyond < self.margin) & (known.count > 0))
+        self._memory["was_near"] = was_near.to(beyond)
+        lingers = bool((was_near & stays & (beyond > 0)).any())
         return min(max(self.scales.steps / _RAMP, 1.0) + 1.5 * lingers, _STRONGEST)
 
     def limit(self, force_norm: float, gradient_norm: float) -> float:
