@@ -78,8 +78,8 @@ def certify(
     """Test ``constraint`` on one pass over ``batches``, which neither training nor tuning has seen.
 
     The batches must be independent draws from the data in question: shuffled, and without shared
-    samples. Each counts alike, and a NaN is no observation. The model and its gradients are
-    left alone. Each further look at the same question needs new data or a higher confidence.
+    samples. Each counts alike, and a NaN is no observation. The model and its gradients are left
+    alone. Each further look at the same question needs new data or a higher confidence.
 
     Args:
         constraint: An ``Expected`` whose function takes a batch.

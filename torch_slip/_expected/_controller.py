@@ -17,7 +17,7 @@ from .._functions._draws import Draws
 from .._solvers._layout import Layout
 from .._solvers._protocol import Gradients, Move, Outcome, Solver, Start, Step
 from .._solvers._slots import Slot, store
-from .._torch import foreach_copy_, foreach_norm, is_distributed, local
+from .._torch import foreach_add, foreach_copy_, foreach_norm, is_distributed, local
 from .._vector import WIDE
 from .._warn import warn
 from ..constraints._expected import Average, Gradient
@@ -27,7 +27,7 @@ from ._tracker import Tracker
 PREVIOUS = "expected_previous"
 """The key of the last step's start in a parameter's state."""
 
-_RECOVERY = 1.3
+_RECOVERY = 1.1
 """How fast γ grows back to 1 after one of the first steps was shortened."""
 
 
@@ -80,11 +80,12 @@ class Controller(Solver):
         self, step: Step, trackers: list[Tracker], forces: list[list[Tensor]], gradients: Gradients
     ) -> None:
         total = loss = self._layout.join(gradients.dense)
-        gradient_norm, *norms = self._norms(step, [loss, *forces])
-        for tracker, force, norm in zip(trackers, forces, norms):
+        sums = [foreach_add(loss, force) for force in forces]
+        gradient_norm, *norms = self._norms(step, [loss, *forces, *sums])
+        for tracker, force, norm, sum_norm in zip(trackers, forces, norms, norms[len(forces) :]):
             if not math.isfinite(norm):
                 raise tracker.average.not_finite("gradient")
-            if share := tracker.limit(norm, max(gradient_norm, self._faintest)):
+            if share := tracker.limit(norm, max(gradient_norm, self._faintest), sum_norm):
                 total = [torch.add(g, part, alpha=share) for g, part in zip(total, force)]
         forces.clear()
         for slot, pushed in self._layout.split(total).items() if total is not loss else ():

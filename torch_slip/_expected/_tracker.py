@@ -44,6 +44,7 @@ class Scales:
     Attributes:
         gradient_square: Of the norm of the loss's gradient.
         force_square: Of the norm of this constraint's force.
+        opposition: Minus the cosine of the angle between those two.
         jacobian_square: Of the norm of an output's gradient, on average over the outputs.
         jacobians: How many times that has been measured.
         rate: The last step's learning rate, times its γ.
@@ -52,6 +53,7 @@ class Scales:
     steps: int = 0
     gradient_square: float = 0.0
     force_square: float = 0.0
+    opposition: float = 0.0
     jacobian_square: float = 0.0
     jacobians: int = 0
     rate: float = 0.0
@@ -146,15 +148,20 @@ class Tracker:
         was_near = was_near | ((beyond < self.margin) & (known.count > 0))
         self._memory["was_near"] = was_near.to(beyond)
         lingers = bool((was_near & stays & (beyond > 0)).any())
-        return min(max(self.scales.steps / _RAMP, 1.0) + 1.5 * lingers, _STRONGEST)
+        # What cancels against the loss's gradient never reaches the optimizer's moments.
+        cancels = max(self.scales.opposition - 0.2, 0.0) * bool(was_near.any())
+        return min(max(self.scales.steps / _RAMP, 1.0) + 1.5 * lingers + 2.5 * cancels, _STRONGEST)
 
-    def limit(self, force_norm: float, gradient_norm: float) -> float:
-        """The share of the force to apply, given its norm and that of the loss's gradient."""
+    def limit(self, force_norm: float, gradient_norm: float, sum_norm: float) -> float:
+        """The share of the force to apply, given the norms of it, the gradient and their sum."""
         scales, square = self.scales, force_norm**2
         if square and self._expected_square:
             scales.jacobians += 1
             miss = square / self._expected_square - scales.jacobian_square
             scales.jacobian_square += max(1 / scales.jacobians, _FORGETTING) * miss
+        if square and self._pushes:
+            cosine = (sum_norm**2 - square - gradient_norm**2) / (2 * force_norm * gradient_norm)
+            scales.opposition += 0.2 * (min(max(-cosine, -1.0), 1.0) - scales.opposition)
         scales.gradient_square = scales.blend(scales.gradient_square, gradient_norm**2)
         longest = _SPIKE * math.sqrt(
             max(scales.force_square, self._allowance**2 * scales.gradient_square)
