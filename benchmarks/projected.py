@@ -37,7 +37,7 @@ FEW = "SpectralNorm-few"
 
 def clip(y: Tensor, limit: float) -> Tensor:
     left, values, right = torch.linalg.svd(y, full_matrices=False)
-    return left * values.clamp_max(limit) @ right
+    return left * values.clamp_max(limit)[..., None, :] @ right
 
 
 def polar(y: Tensor) -> Tensor:
@@ -190,8 +190,9 @@ def stack_stepper(count: int, side: int, method: str) -> Callable[[], None]:
         optimizer = geoopt.optim.RiemannianAdam(params, lr=1e-2)
     elif kind == "fused Adam":
         optimizer = torch.optim.Adam(params, lr=1e-2, fused=True)
-        optimizer.register_step_post_hook(lambda *_: start.copy_(clip(start, 1.01)))
-        params[0].data = start
+        if layout == "SVD":  # Apart, it keeps no constraint, and shows what so many tensors cost.
+            optimizer.register_step_post_hook(lambda *_: start.copy_(clip(start, 1.01)))
+            params[0].data = start
     else:
         build = Orthonormal if kind == "Orthonormal" else partial(SpectralNorm, max_norm=1.01)
         optimizer = SLIPAdam(params, [build(x, batched=True) for x in params], lr=1e-2)
@@ -207,7 +208,8 @@ def stack_stepper(count: int, side: int, method: str) -> Callable[[], None]:
 
 def batched(options: argparse.Namespace) -> None:
     methods = [f"{kind}, {layout}" for kind in MATRIX_SETS for layout in ("stacked", "apart")]
-    methods += ["geoopt, EuclideanStiefel", "geoopt, CanonicalStiefel", "fused Adam, SVD"]
+    methods += ["geoopt, EuclideanStiefel", "geoopt, CanonicalStiefel"]
+    methods += ["fused Adam, SVD", "fused Adam, apart"]
     print(f"| ms a step | {' | '.join(methods)} |\n" + "|---" * (len(methods) + 1) + "|")
     for count, side in (1000, 3), (1000, 8), (500, 8):
         steps = [stack_stepper(count, side, method) for method in methods]

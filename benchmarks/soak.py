@@ -134,7 +134,7 @@ class Record:
 class Memory(NamedTuple):
     """What is alive, counted exactly, and the peak resident size for what Python cannot see.
 
-    That size steps up by megabytes without a leak, when a rare branch first loads a kernel's code.
+    That size can step up without a leak, as when a rare branch first loads a kernel's code.
     """
 
     python_allocations: int

@@ -12,7 +12,7 @@ import torch
 from tests.fixtures import kinds
 from torch_slip import SLIPAdam
 from torch_slip.constraints import Between, Box, L2Ball, LinearInequality
-from torch_slip.errors import CheckpointError
+from torch_slip.errors import CheckpointError, StallWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_slip.errors.RestoredWarning")
 
@@ -222,3 +222,15 @@ def test_no_live_state_makes_a_step_store_a_nan(kind):
     rng.choice(tensors).view(-1)[0] = rng.choice([math.nan, math.inf, -math.inf])
     kinds.train(params, optimizer, 1)
     assert constrained.isfinite().all()
+
+
+def test_a_run_that_a_nan_has_stalled_says_so():
+    params, optimizer = kinds.build("ball", "adam")
+    kinds.train(params, optimizer, 2)
+    optimizer.state[params[0]]["exp_avg"][0, 0] = math.nan
+    with pytest.warns(StallWarning, match="moments hold a NaN.*del optimizer.state"):
+        kinds.train(params, optimizer, 20)
+    stalled = params[0].detach().clone()
+    del optimizer.state[params[0]]
+    kinds.train(params, optimizer, 1)
+    assert 0 < params[0].dist(stalled) < 1

@@ -104,6 +104,13 @@ def test_two_tensors_reach_the_nearest_point(index, case):
     assert all(z.isfinite().all() for z in optimizer.info.multipliers) and str(optimizer.info)
 
 
+def test_unit_norm_makes_phases_of_a_vector():
+    x = torch.nn.Parameter(START[0, 0].clone())
+    optimizer = SLIP([x], [sets.UnitNorm(x)], lr=0.05)
+    train([x], optimizer, 100)
+    torch.testing.assert_close(x, TARGET.sum((0, 1)).sgn(), atol=1e-3, rtol=0)
+
+
 def test_a_free_tensor_and_its_checkpoint_follow_adamw():
     def build(kind):
         x = torch.nn.Parameter(START.clone())

@@ -1,5 +1,7 @@
 """``torch.distributed.checkpoint`` resumes a run, on the same ranks or on another number."""
 
+import copy
+
 import pytest
 import torch
 import torch.distributed as dist
@@ -12,6 +14,7 @@ from torch.distributed.checkpoint.state_dict import (
 )
 
 from tests.distributed.training import Run
+from torch_slip.errors import CheckpointError
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::torch_slip.errors.RestoredWarning"),
@@ -90,3 +93,18 @@ def through_rank_zero():
 
 def test_a_full_state_dict_is_broadcast_from_rank_zero(on_both_ranks):
     on_both_ranks(through_rank_zero)
+
+
+def with_a_nan_on_rank_one():
+    run, twin = (Run("fsdp", "row_norms", "adam") for _ in range(2))
+    run.train(SAVED_AFTER), twin.train(SAVED_AFTER)
+    saved = copy.deepcopy(run.optimizer.state_dict())
+    if dist.get_rank() == 1:
+        saved["state"][0]["exp_avg"].to_local().fill_(torch.nan)
+    with pytest.raises(CheckpointError, match=["Another rank", "holds a NaN"][dist.get_rank()]):
+        run.optimizer.load_state_dict(saved)
+    assert torch.equal(run.train(2), twin.train(2))
+
+
+def test_damage_to_one_shard_is_refused_on_every_rank(on_both_ranks):
+    on_both_ranks(with_a_nan_on_rank_one)

@@ -25,6 +25,11 @@ _LOST = (
     "parameters in a wider dtype: float32 with autocast in place of half precision, or float64."
 )
 
+_POISONED = (
+    "the optimizer's moments hold a NaN or an infinity. Load a checkpoint, or drop them with "
+    "del optimizer.state[parameter]."
+)
+
 
 class StallWatch:
     """Counts up on a step that came to nothing and down on any other, and warns once."""
@@ -64,9 +69,12 @@ class StallWatch:
         self._count = self._count + 1 if culprit else max(self._count - 1, 0)
         if self._count >= _PATIENCE and not self._warned:
             self._warned = True
+            advice = _LOST if self._losing else culprit.stall_advice()
+            if not all(m.isfinite().all() for slot in plan.constrained for m in slot.moments):
+                advice = _POISONED
             warn(
                 f"Training has stalled: the steps under {culprit.label} keep being cut to nothing; "
-                f"{_LOST if self._losing else culprit.stall_advice()}",
+                f"{advice}",
                 StallWarning,
             )
         if self._slow < _PATIENCE and not self._warned:
