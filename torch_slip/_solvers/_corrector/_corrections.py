@@ -30,7 +30,7 @@ class Corrections:
         beside_sets: Whether built-in sets may take back a part of each correction.
         longest: The squared length per unit of rate that no correction may exceed.
         margin: How far inside the corrections aim, as a share of the step's effect. It follows
-            twice the worst miss of a first correction.
+            twice the worst miss of a first correction, and falls more slowly than it rises.
     """
 
     trials: Trials
@@ -114,7 +114,8 @@ class Corrections:
         gram, bounds = self.gram, self.bands.bounds
         miss = float(((self.bands.depth - slack) / unit).masked_fill_(bounds.equality, 0).amax())
         if 0 < size < math.inf:
-            self.margin += 0.1 * (min(max(2 * miss / size, 0.0), _MOST_MARGIN) - self.margin)
+            change = min(max(2 * miss / size, 0.0), _MOST_MARGIN) - self.margin
+            self.margin += change * (0.2 if change > 0 else 0.03)
         drop = float(e.dot(effect))
         if length and abs(drop) > NOISE * float(e.abs().dot(bounds.floor / unit)):
             gram.learn_damping(e, effect)
