@@ -7,7 +7,7 @@ from tests.callables.training import network, slsqp, train
 from tests.pairing import paired
 from tests.step.sets import OPTIMIZERS
 from torch_slip import SLIP, SLIPAdam, estimate_constants, find_feasible
-from torch_slip.constraints import Between, Box, Equal
+from torch_slip.constraints import Between, Box, Eigenvalues, Equal, LinearEquality, Simplex
 from torch_slip.errors import ConstraintError, InfeasibleError
 from torch_slip.rules import DeterministicRecipe
 
@@ -62,6 +62,47 @@ def test_a_network_through_given_points_beside_inequalities(kind):
     train(optimizer, lambda: loss(torch.randint(256, (64,))), holds, 150)
     best = slsqp(model.parameters(), loss, below, lambda: model(knots) - heights, steps=15)
     assert loss() - best < 0.3 * (first - best)
+
+
+@pytest.mark.parametrize(
+    ("beside", "kind", "dtype"),
+    [
+        (Simplex, SLIP, torch.float64),
+        (lambda x: Box(x, 0), SLIPAdam, torch.float64),
+        (lambda x: Eigenvalues(x, 0.1), SLIPAdam, torch.float32),
+    ],
+    ids=["Simplex", "Box", "Eigenvalues"],
+)
+def test_an_affine_equality_beside_a_set_ends_where_a_linear_one_does(beside, kind, dtype):
+    torch.manual_seed(0)
+    start, matrix = torch.eye(4, dtype=dtype) / 2 + 1 / 8, torch.randn(3, 16, dtype=dtype)
+    side, target = matrix @ start.flatten(), torch.randn(4, 4)
+
+    def final_loss(rule):
+        x = start.clone().requires_grad_()
+
+        def loss():
+            return (x - target).square().sum() / 2
+
+        def holds():
+            return (matrix @ x.flatten() - side).abs() < 100 * torch.finfo(dtype).eps
+
+        train(kind([x], [beside(x), rule(x)], lr=0.2), loss, holds, 40)
+        return loss()
+
+    best = final_loss(lambda x: LinearEquality(x, matrix, side))
+    last = final_loss(lambda x: Equal(lambda: matrix @ x.flatten(), side))
+    assert last - best < 0.01 * ((start - target).square().sum() / 2 - best)
+
+
+def test_hundreds_of_equalities_keep_a_batch_of_rotations():
+    torch.manual_seed(0)
+    x, eye = torch.eye(3).repeat(30, 1, 1).requires_grad_(), torch.eye(3)
+    target = eye + 0.2 * torch.randn(30, 3, 3)
+    optimizer = SLIPAdam([x], [Equal(lambda: x.mT @ x, eye)], lr=0.05)
+    train(optimizer, lambda: (x - target).square().sum(), lambda: (x.mT @ x - eye).abs() < 1e-5, 50)
+    best = (torch.linalg.svdvals(target) - 1).square().sum()
+    assert (x - target).square().sum() < 1.02 * best
 
 
 @pytest.mark.filterwarnings("ignore::torch_slip.errors.RestoredWarning")

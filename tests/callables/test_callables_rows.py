@@ -8,6 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tests.callables.training import network, slsqp, train
 from torch_slip import SLIP, SLIPAdam, find_feasible
 from torch_slip._solvers._corrector import _gram, _measure
+from torch_slip._solvers._corrector._multipliers import change_of
 from torch_slip.constraints import Between, Box, MaxNorm
 from torch_slip.errors import StallWarning
 
@@ -126,7 +127,7 @@ def test_rows_through_fused_attention_need_no_jacobian_and_no_double_backward(mo
     assert model(rows).mean() > 0.45
 
 
-def test_more_active_rows_than_the_matrix_holds(monkeypatch):
+def test_outputs_on_neighbouring_elements_need_no_matrix(monkeypatch):
     monkeypatch.setattr(_gram, "_MOST_EXACT", 64)
     torch.manual_seed(0)
     x, target = torch.zeros(201, requires_grad=True), torch.randn(201) + 2
@@ -140,6 +141,43 @@ def test_more_active_rows_than_the_matrix_holds(monkeypatch):
     best = slsqp([x], loss, below)
     train(SLIPAdam([x], [below], lr=0.1), loss, lambda: below() < 0, 200)
     assert loss() < 1.03 * best
+
+
+def test_thousands_of_coupled_outputs_reach_the_optimum_without_a_pause():
+    torch.manual_seed(0)
+    x, target, matrix = torch.zeros(12, requires_grad=True), torch.randn(12), torch.randn(2000, 12)
+    scales, passes = torch.logspace(-3, 3, 2000), []
+
+    def loss():
+        return (x - target).square().sum()
+
+    def below():
+        outputs = scales * (matrix @ x - 1)
+        outputs.register_hook(lambda _: passes.append(1))
+        return outputs
+
+    best = slsqp([x], loss, lambda: matrix @ x - 1)
+    optimizer = SLIPAdam([x], [below], lr=0.02)
+    totals = train(optimizer, loss, lambda: below() < 0, 150, passes.__len__)
+    assert loss() < 1.01 * best
+    assert totals[-1] < 4 * 150 and torch.tensor(totals).diff().max() < 25
+
+
+def test_a_correction_solves_its_complementarity_problem():
+    torch.manual_seed(0)
+    factor, z, least = (torch.randn(size, dtype=torch.float64) for size in [(60, 8), 60, 60])
+    most = least + torch.arange(60) % 3  # Every third band is closed.
+    e = change_of(factor, 0.01, z, least, most)
+    moved, new = -factor @ (factor.T @ e) - 0.01 * e, z + e
+    assert (moved > least - 1e-8).all() and (moved < most + 1e-8).all()
+    assert (new * (torch.where(new > 0, most, least) - moved)).abs().max() < 1e-6
+
+
+def test_a_step_that_overflows_the_dtype_leaves_finite_parameters():
+    x = torch.full((3,), -6e4, dtype=torch.float16, requires_grad=True)
+    x.grad = torch.full_like(x, 1e4)
+    SLIP([x], [lambda: x.float().tanh() - 0.5], lr=1.0).step()
+    assert x.isfinite().all() and (x < -6e4).all()
 
 
 def test_a_stall_at_repeated_singular_values_points_to_the_sets():
