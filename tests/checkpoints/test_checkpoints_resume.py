@@ -41,7 +41,9 @@ def assert_resumes(make, stops=(7,), steps=10):
         assert resumed[1].info.step == stop
         train(*resumed[:2], steps - stop, *resumed[2:], start=stop)
         assert torch.equal(flat(resumed[0]), flat(straight[0]))
-        infos = [vars(run[1].info) for run in (resumed, straight)]
+        infos = [
+            vars(run[1].info) | {"_summaries": run[1].info.scalars()} for run in (resumed, straight)
+        ]
         torch.testing.assert_close(*infos, rtol=0, atol=0)
         assert_same_state(resumed[1].state_dict(), straight[1].state_dict())
 

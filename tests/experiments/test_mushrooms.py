@@ -217,3 +217,12 @@ def test_the_packaged_configs_are_those_of_the_clone():
 
     own = [ROOT / "configs" / "mushrooms.toml", *ROOT.glob("configs/mushrooms_tight*.toml")]
     assert contents(_mushrooms.CONFIGS.iterdir()) == contents(own)
+
+
+@pytest.mark.parametrize("flags", [["--as-callable"], ["--optimizer=muon", "--lr=0.05"]])
+def test_the_bound_as_a_callable_and_muon_train_as_well(finished, tmp_path, flags):
+    train(tmp_path, *flags)
+    usual, result = (json.loads((out / "result.json").read_text()) for out in (finished, tmp_path))
+    weights = torch.load(tmp_path / "checkpoint.pt", weights_only=True)["model"].values()
+    assert sum(tensor.double().square().sum() for tensor in weights) < 3
+    assert result["violations"] == 0 and result["loss"] < 1.05 * usual["loss"]

@@ -179,3 +179,14 @@ def test_gradients_are_left_as_they_were(kind, name, options):
         model.assert_feasible()
         assert all(param.grad is grad for param, grad in zip(model.parameters(), grads))
         torch.testing.assert_close(grads, values, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("kind", [SLIP, SLIPAdam])
+def test_compile_is_accepted_and_changes_nothing(kind):
+    def end(**options):
+        x = torch.nn.Parameter(torch.zeros(3))
+        optimizer, x.grad = kind([x], [L2Ball(x, 1)], lr=1.0, **options), torch.ones(3)
+        optimizer.step()
+        return x
+
+    assert torch.equal(end(compile=True), end()) and 0.99 < end().norm() < 1
