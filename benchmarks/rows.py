@@ -94,9 +94,9 @@ def memory(rows: int, steps: int) -> str:
         (task.loss() + task.excess().sum()).backward()
     step, before, seconds, outside = ours(task, []), peak_megabytes(), [], 0
     for _ in range(steps):
-        start = time.perf_counter()
+        start = time.process_time()
         step()
-        seconds.append(time.perf_counter() - start)
+        seconds.append(time.process_time() - start)
         outside += task.excess().max().item() >= 0
     median = statistics.median(seconds)
     times = f"{median:.2f} | {seconds[0] / median:.1f}× | {max(seconds[1:]) / median:.1f}×"

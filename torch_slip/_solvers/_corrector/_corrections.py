@@ -30,7 +30,7 @@ class Corrections:
         beside_sets: Whether built-in sets may take back a part of each correction.
         longest: The squared length per unit of rate that no correction may exceed.
         margin: How far inside the corrections aim, as a share of the step's effect. It follows
-            twice the worst miss of a first correction, and falls more slowly than it rises.
+            twice the worst miss of a first correction.
     """
 
     trials: Trials
@@ -115,7 +115,9 @@ class Corrections:
         miss = float(((self.bands.depth - slack) / unit).masked_fill_(bounds.equality, 0).amax())
         if 0 < size < math.inf:
             change = min(max(2 * miss / size, 0.0), _MOST_MARGIN) - self.margin
-            self.margin += change * (0.2 if change > 0 else 0.03)
+            # A wide margin saves corrections, but gets in the way of outputs that are coupled.
+            rising, falling = (0.2, 0.03) if gram.kind == "diagonal" else (0.1, 0.1)
+            self.margin += change * (rising if change > 0 else falling)
         drop = float(e.dot(effect))
         if length and abs(drop) > NOISE * float(e.abs().dot(bounds.floor / unit)):
             gram.learn_damping(e, effect)
