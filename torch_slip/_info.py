@@ -16,10 +16,10 @@ class Estimate:
     """What is known of an ``Expected`` at the new point. Each tensor has the output's shape.
 
     Attributes:
-        estimate: Of the mean over the whole data; NaN for a row that no batch has shown yet.
+        estimate: Of the mean over the whole data; NaN for an output that no batch has shown yet.
         standard_error: Of that estimate.
         margin: How far inside the bounds the steps keep the estimate, for the given confidence.
-        inside: Whether the estimate has reached that margin, and still has half of it.
+        inside: Whether the estimate is inside by half as many standard errors as that asks for.
     """
 
     estimate: Tensor

@@ -84,7 +84,7 @@ def certify(
     Args:
         constraint: An ``Expected`` whose function takes a batch.
         batches: A finite iterable.
-        confidence: The probability that the bounds are right, for all outputs and both sides at once.
+        confidence: The probability that the bounds are right, on both sides of all outputs.
         range: The least and the most that a batch's value can ever be, as numbers or one for each
             output. With it the bounds hold at any sample size. Without it they are Student's t
             over the batches, which is an approximation. It cannot be used with ``combine``.

@@ -32,11 +32,15 @@ _RECOVERY = 1.1
 
 
 class Controller(Solver):
-    """Pushes ``slots`` so that the ``averages`` stay inside their bounds."""
+    """Pushes ``slots`` so that the ``averages`` stay inside their bounds.
 
-    def __init__(self, averages: list[Average], slots: list[Slot]) -> None:
+    Only if it is ``alone`` does it try the end of a step. Other constraints have yet to correct
+    that point, and the function may not be defined there.
+    """
+
+    def __init__(self, averages: list[Average], slots: list[Slot], alone: bool) -> None:
         super().__init__([], slots)
-        self._averages, self._layout = averages, Layout(slots)
+        self._averages, self._layout, self._alone = averages, Layout(slots), alone
         # Where the loss has next to no gradient, one of this norm sets the scale of the force.
         self._faintest = 1e-6 if self.adaptive else 1e-2
         for slot in slots:  # Format 2 kept a gradient for each output.
@@ -80,7 +84,7 @@ class Controller(Solver):
         self, step: Step, trackers: list[Tracker], forces: list[list[Tensor]], gradients: Gradients
     ) -> None:
         total = loss = self._layout.join(gradients.dense)
-        sums = [foreach_add(loss, force) for force in forces]
+        sums = [list(foreach_add(loss, force)) for force in forces]
         gradient_norm, *norms = self._norms(step, [loss, *forces, *sums])
         for tracker, force, norm, sum_norm in zip(trackers, forces, norms, norms[len(forces) :]):
             if not math.isfinite(norm):
@@ -95,7 +99,7 @@ class Controller(Solver):
         gamma = min(_RECOVERY * min(tracker.scales.gamma for tracker in trackers), 1.0)
         self._shorten(move, gamma)
         # Nothing is known yet of what a step does, so the first ones are tried on the batch.
-        for _ in range(4 if any(tracker.is_untried for tracker in trackers) else 0):
+        for _ in range(4 if self._alone and any(tracker.is_untried for tracker in trackers) else 0):
             after = [a.pooled(x, x)[0] for a, x in zip(self._averages, self._observe(draws))]
             share = min(t.affordable(means) for t, means in zip(trackers, after) if t.is_untried)
             if share > 0.9:

@@ -23,13 +23,10 @@ from ._watch import Watch
 _FORGETTING = 0.05
 
 _RAMP, _STRONGEST = 100, 10.0
-"""A force may be one loss gradient long for each ``_RAMP`` steps, from 1 up to ``_STRONGEST``.
-
-Adam's moments would keep a long force from early in a run, and slow all the steps after it.
-"""
+"""A force may be one loss gradient long for each ``_RAMP`` steps, up to ``_STRONGEST``."""
 
 _SPIKE = 1.2
-"""A force is cut to this many times that length, or its own usual length if that is more."""
+"""A batch's force is cut to this many times that length, or its usual length if that is more."""
 
 _LOW_RATE = 0.1
 """Below this share of the highest rate, an output hardly answers, and z changes more slowly."""
@@ -73,7 +70,8 @@ class Tracker:
 
     def __init__(self, average: Average, known: dict[str, Any], rate: float) -> None:
         self.average, self._known, self._rate = average, known, rate
-        self.filter, self.watch = (kind.recalled(known, average.size) for kind in (Filter, Watch))
+        self.filter = Filter.recalled(known, average.size)
+        self.watch = Watch.recalled(known, average.size)
         self.scales = Scales(**{f.name: known[f.name] for f in fields(Scales) if f.name in known})
         self.scales.steps += 1
         self._z = recall(known, "z", average.size, CPU)
@@ -141,16 +139,21 @@ class Tracker:
         return average.gradient(output, self._tangent.pull_back(z) * self._shares)
 
     def _allowed_length(self) -> float:
-        """In loss gradients. The force may be longer while an output that was near stays outside."""
-        known, beyond = self.filter, -self._slack(self.filter.smooth)
-        stays = self._slack(known.mean + HORIZON * known.recent_velocity) < 0
+        """How long the force may be, in gradients of the loss.
+
+        Adam's moments would keep a long force from early in a run, and slow all later steps. So
+        the allowance starts at 1 and rises with the steps. Once an output has been near its bound,
+        more is allowed while it stays outside, and as far as the force cancels the gradient.
+        """
+        known, scales = self.filter, self.scales
+        beyond = -self._slack(known.smooth)
         was_near = recall(self._known, "was_near", len(beyond), CPU).bool()
         was_near = was_near | ((beyond < self.margin) & (known.count > 0))
         self._memory["was_near"] = was_near.to(beyond)
-        lingers = bool((was_near & stays & (beyond > 0)).any())
-        # What cancels against the loss's gradient never reaches the optimizer's moments.
-        cancels = max(self.scales.opposition - 0.2, 0.0) * bool(was_near.any())
-        return min(max(self.scales.steps / _RAMP, 1.0) + 1.5 * lingers + 2.5 * cancels, _STRONGEST)
+        stays = (beyond > 0) & (self._slack(known.mean + HORIZON * known.recent_velocity) < 0)
+        allowed = max(scales.steps / _RAMP, 1.0) + 1.5 * bool((was_near & stays).any())
+        allowed += 2.5 * max(scales.opposition - 0.2, 0.0) * bool(was_near.any())
+        return min(allowed, _STRONGEST)
 
     def limit(self, force_norm: float, gradient_norm: float, sum_norm: float) -> float:
         """The share of the force to apply, given the norms of it, the gradient and their sum."""

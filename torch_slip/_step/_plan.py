@@ -132,7 +132,7 @@ class Plan:
         solvers = self._for_sets(sets) + callables + [Idle(idle, [])] * bool(idle)
         pushed = [self.slots[p] for p in problem.movable if self._is_pushed(p)]
         if problem.averages and pushed:
-            solvers.insert(0, Controller(problem.averages, pushed))
+            solvers.insert(0, Controller(problem.averages, pushed, alone=not solvers))
         return solvers
 
     def _slots_of(self, blocks: list[Block]) -> list[Slot]:

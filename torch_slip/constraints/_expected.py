@@ -245,6 +245,8 @@ class Average(Block):
                 "the mean of hard + smooth - smooth.detach()."
             )
         self.reached = {p for p, flag in zip(scope.params, found) if flag and scope.moves(p)}
+        if unobserved and not any(found):
+            self.reached = set(scope.movable)
         self.others = [x for x in nodes if isinstance(x, torch.nn.Parameter) and x not in own]
         if self._ranks.differ(len(self.others)):
             self.others = []
