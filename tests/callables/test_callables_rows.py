@@ -143,7 +143,8 @@ def test_outputs_on_neighbouring_elements_need_no_matrix(monkeypatch):
     assert loss() < 1.03 * best
 
 
-def test_thousands_of_coupled_outputs_reach_the_optimum_without_a_pause():
+@pytest.mark.parametrize("kind", [SLIP, SLIPAdam])
+def test_thousands_of_coupled_outputs_reach_the_optimum_without_a_pause(kind):
     torch.manual_seed(0)
     x, target, matrix = torch.zeros(12, requires_grad=True), torch.randn(12), torch.randn(2000, 12)
     scales, passes = torch.logspace(-3, 3, 2000), []
@@ -157,7 +158,7 @@ def test_thousands_of_coupled_outputs_reach_the_optimum_without_a_pause():
         return outputs
 
     best = slsqp([x], loss, lambda: matrix @ x - 1)
-    optimizer = SLIPAdam([x], [below], lr=0.02)
+    optimizer = kind([x], [below], lr=0.02)
     totals = train(optimizer, loss, lambda: below() < 0, 150, passes.__len__)
     assert loss() < 1.01 * best
     assert totals[-1] < 4 * 150 and torch.tensor(totals).diff().max() < 25

@@ -83,8 +83,9 @@ class Trials:
 
     def probe(self, seed: int, length: Tensor) -> tuple[Tensor, Tensor]:
         """The outputs after a further move of ±``length``·√W in each element, and that length."""
-        parts = enumerate(zip(self._end, self.weights))
-        self._store([x + fixed_signs(x, seed + 16 * i) * (w**0.5 * length) for i, (x, w) in parts])
+        sizes = [(w**0.5 * length).to(x.dtype) for x, w in zip(self._end, self.weights)]
+        signs = (fixed_signs(x, seed + 16 * place) for place, x in enumerate(self._end))
+        self._store([x + sign * size for x, sign, size in zip(self._end, signs, sizes)])
         return self.evaluate(length.view(1))
 
     def return_from_probes(self) -> None:
