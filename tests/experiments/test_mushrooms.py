@@ -219,7 +219,7 @@ def test_the_packaged_configs_are_those_of_the_clone():
     assert contents(_mushrooms.CONFIGS.iterdir()) == contents(own)
 
 
-@pytest.mark.parametrize("flags", [["--as-callable"], ["--optimizer=muon", "--lr=0.05"]])
+@pytest.mark.parametrize("flags", [["--as-callable"], ["--optimizer=muon", "--lr=0.3"]])
 def test_the_bound_as_a_callable_and_muon_train_as_well(finished, tmp_path, flags):
     train(tmp_path, *flags)
     usual, result = (json.loads((out / "result.json").read_text()) for out in (finished, tmp_path))
