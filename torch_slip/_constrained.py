@@ -148,7 +148,7 @@ class Constrained(FeasibleOptimizer):
             first += sum(len(group["params"]) for group in own_groups)
         keys = (key for group in groups for key in group["params"])
         for key, param in zip(keys, (p for group in self.param_groups for p in group["params"])):
-            if param.requires_grad and param in self._own_state:
+            if self._own_state.get(param) or (param.requires_grad and param in self._own_state):
                 # The distributed checkpoint wants an entry for every trained parameter.
                 state[key] = (state.get(key, {}) | self._own_state[param]) or {_STATELESS: 0}
         packed |= {"state": state, "param_groups": groups}

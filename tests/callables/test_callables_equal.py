@@ -147,3 +147,16 @@ def test_what_takes_only_linear_equalities_refuses_by_name(start):
         with pytest.raises(ConstraintError, match=r"\(Equal\) may be nonlinear.*LinearEquality"):
             call()
         assert x.tolist() == start
+
+
+def test_an_output_that_reads_only_a_group_at_a_rate_of_0():
+    torch.manual_seed(0)
+    w, b = (torch.nn.Parameter(torch.randn(5)) for _ in range(2))
+    constraints = [Equal(lambda: torch.stack([w.sum(), b.sum()]), 0)]
+    find_feasible([w, b], constraints)
+    groups = [{"params": [w]}, {"params": [b], "lr": 0.0}]
+    optimizer, goal = SLIP(groups, constraints, lr=0.5, on_infeasible="raise"), torch.arange(5.0)
+    for _ in range(30):
+        w.grad, b.grad = w.detach() - goal, torch.ones(5)
+        optimizer.step()
+    assert b.sum().abs() < 1e-5 and (w - (goal - 2)).abs().max() < 1e-3

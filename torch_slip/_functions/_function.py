@@ -331,8 +331,10 @@ class EqualFunction(Function):
     def measure_rounding(self) -> Tensor:
         """An error that was within the old tolerance stays within the new one."""
         old, level = self.caller.level, super().measure_rounding()
-        if self.params:
-            sizes = term_sizes(self._flat_output, self.params, self._scope.ranks)
+        if self.params:  # Tensors at a rate of 0 have terms too, and will move later.
+            trained = [param for param in self._scope.params if param.requires_grad]
+            resting = [param for param in trained if not self._scope.moves(param)]
+            sizes = term_sizes(self._flat_output, self.params + resting, self._scope.ranks)
             level = level.maximum(self.rounding * sizes)
         # Nothing moves an output that still has no level, such as the diagonal of w − wᵀ.
         rounds = max(self.rounding, rounding(self._output_dtype))
