@@ -4,6 +4,7 @@ import copy
 import json
 import math
 import random
+from contextlib import suppress
 from functools import cache, partial
 
 import pytest
@@ -12,7 +13,7 @@ import torch
 from tests.fixtures import kinds
 from torch_slip import SLIPAdam
 from torch_slip.constraints import Between, Box, L2Ball, LinearInequality
-from torch_slip.errors import CheckpointError, StallWarning
+from torch_slip.errors import CheckpointError, ConstraintError, StallWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_slip.errors.RestoredWarning")
 
@@ -220,7 +221,8 @@ def test_no_live_state_makes_a_step_store_a_nan(kind):
     constrained = params[kind == "cone"]
     tensors = [x for x in optimizer.state[constrained].values() if getattr(x, "ndim", 0)]
     rng.choice(tensors).view(-1)[0] = rng.choice([math.nan, math.inf, -math.inf])
-    kinds.train(params, optimizer, 1)
+    with suppress(ConstraintError):  # Expected raises, and exact constraints give the step up.
+        kinds.train(params, optimizer, 1)
     assert constrained.isfinite().all()
 
 

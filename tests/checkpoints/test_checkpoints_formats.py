@@ -10,7 +10,7 @@ import torch
 from tests.fixtures import kinds, make_format_1, make_format_2
 from tests.stacks.rig import pairs, train
 
-VERSIONS = 1, 2
+VERSIONS = 1, 2, 3
 
 
 @cache

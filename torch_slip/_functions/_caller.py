@@ -147,7 +147,7 @@ class Caller:
             )
         if self._scope.ranks.sharded and not self.fully_sharded:
             refuse_gathered_copies(output, self._scope.params, self.label)
-        return output.to(*self._homes) if len(self._homes) == 1 else output
+        return output.to(next(iter(self._homes))) if len(self._homes) == 1 else output
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._sets._protocol import Depth
 from .._sets._region import Landing, Push, Update
+from .._sets._scaling import Scaling
 from .._torch import version
 from .._vector import WIDE, plus, smaller
 from ._batch import Batch
@@ -123,7 +124,7 @@ class BatchStep:
             points = [point.to(WIDE) for point in points]
         if (gamma := self._gamma) < 1:
             points = [x.to(WIDE).lerp(y, gamma) for x, y in zip(start(), points)]
-            w = [gamma * own for own in w]
+            w = [own.times(gamma) if isinstance(own, Scaling) else gamma * own for own in w]
         return Update(
             start=start,
             points=points,
