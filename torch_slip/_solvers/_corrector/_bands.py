@@ -63,8 +63,8 @@ class Bands:
         self._slack, self._theta0 = bounds.slack(start), recalled(functions, step, "theta0")
         if not self._theta0.all():
             self._theta0 = self._theta0.where(self._theta0 > 0, step.margin.first(self._slack))
-        self._quarter = bounds.half_width / 2
-        theta = step.margin.theta(self._theta0, bounds.floor).minimum(self._quarter / 2)
+        self._deepest = bounds.half_width / 4
+        theta = step.margin.theta(self._theta0, bounds.floor).minimum(self._deepest)
         self.kept = kept(theta, self._slack).masked_fill_(bounds.equality, 0)
         least = step.margin.aim(theta, bounds.floor).minimum(bounds.half_width)
         self.depth = self.least = torch.where(bounds.equality, bounds.half_width, least)
@@ -81,8 +81,8 @@ class Bands:
         self.deepen(margin.minimum(torch.maximum(deepest / 4, moved / 2)))
 
     def deepen(self, extra: Tensor) -> None:
-        """Aim further in, but leave half of a band free: nearly dependent outputs need it."""
-        self.depth = (self.depth + extra).clamp_(max=self._quarter).clamp_(min=self.depth)
+        """Aim further in, but leave most of a band free: nearly dependent outputs need it."""
+        self.depth = (self.depth + extra).clamp_(max=self._deepest).clamp_(min=self.depth)
 
     def add_barrier(self, mu: float, diagonal: Tensor, free: Tensor) -> None:
         """Aim where each output alone has z·slack = μ. Without its z, it would be ``free``."""
