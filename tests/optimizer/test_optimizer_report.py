@@ -54,7 +54,8 @@ def test_the_scalars_at_a_known_optimum(name):
 
 def test_the_table_and_a_report_that_is_kept():
     w, calls = nn.Parameter(torch.zeros(3)), []
-    mean = sets.Expected(lambda x: (x @ w).mean(), upper=9, batches=list(torch.ones(4, 2, 3)))
+    batches = list(1 + torch.randn(30, 64, 3, generator=torch.Generator().manual_seed(0)) / 10)
+    mean = sets.Expected(lambda x: (x @ w).mean(), upper=9, batches=batches)
     constraints = {"size": sets.L2Ball(w, 1), "total": lambda: calls.append(1) or w.sum() - 5}
     optimizer = Constrained(torch.optim.NAdam([w], 0.1), constraints | {"mean": mean})
     info = optimizer.info

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._distributed._shards import Shards
 from .._functions._function import Function
 from .._vector import ceiling, dot, storable
 from ._barrier import Products, barrier_step
@@ -91,8 +92,7 @@ class OneOutput(Solver):
         )
         known = step.memory.get(function, {})
         z = float(known["multipliers"][0]) if known else 0.0
-        squares = [dot([part], [part]) for part in jacobian]
-        total = function.shards.sum(sum(squares[1:], squares[0]))
+        total = function.shards.sum(dot(jacobian, jacobian))
 
         def push(gradients: Gradients) -> None:
             if self.feeds:
@@ -102,7 +102,7 @@ class OneOutput(Solver):
 
         checks = [lower - at.value, at.value - upper, total - self._ceiling**2]
         start = [at.value, lower, upper, floor, total]
-        return Start(checks, push, partial(self._correct, step, known, start, jacobian, squares, z))
+        return Start(checks, push, partial(self._correct, step, known, start, jacobian, z))
 
     def _correct(
         self,
@@ -110,7 +110,6 @@ class OneOutput(Solver):
         known: dict[str, Any],
         start: list[Tensor],
         jacobian: list[Tensor],
-        squares: list[Tensor],
         z: float,
         move: Move,
     ) -> Outcome:
@@ -121,7 +120,7 @@ class OneOutput(Solver):
             for y, x, spare in zip(points, starts, layout.scratch())
         ]
         w = move.soft_weights(layout, function)
-        sums = function.shards.sum(_products(steps, jacobian, squares, w))
+        sums = _products(steps, jacobian, start[-1], w, function.shards)
         products, (value, lower, upper, floor, total) = step.ranks.read_all([sums], start)
         if not all(map(math.isfinite, products)):
             return self.give_up(step, move, function)
@@ -176,17 +175,14 @@ class OneOutput(Solver):
 
 
 def _products(
-    steps: list[Tensor], jacobian: list[Tensor], squares: list[Tensor], w: list[Any]
+    steps: list[Tensor], jacobian: list[Tensor], squares: Tensor, w: list[Any], shards: Shards
 ) -> Tensor:
-    """This process's share of the ``Products`` of ``steps``."""
-    terms: list[Tensor] = []
-    for d, j, square, own in zip(steps, jacobian, squares, w):
-        if isinstance(own, Tensor):
-            terms += dot([d / own], [d]), dot([j], [d]), dot([j * own], [j])
-        else:
-            terms += dot([d], [d]) / own, dot([j], [d]), square * own
-    table = torch.stack(terms)
-    return table if len(steps) == 1 else table.view(-1, 3).sum(0)
+    """The ``Products`` of ``steps``. If W is one number, ``squares`` = ‖J‖² spares a pass."""
+    if not any(map(torch.is_tensor, w)) and len(set(w)) == 1:
+        length, slope = shards.sum(torch.stack([dot(steps, steps), dot(jacobian, steps)]))
+        return torch.stack([length / w[0], slope, squares * w[0]])
+    length, gram = dot(map(torch.div, steps, w), steps), dot(map(torch.mul, jacobian, w), jacobian)
+    return shards.sum(torch.stack([length, dot(jacobian, steps), gram]))
 
 
 def _add_weighted(point: Tensor, jacobian: Tensor, w: Any, factor: float) -> None:
