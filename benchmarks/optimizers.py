@@ -34,7 +34,7 @@ def limits(model: nn.Module) -> dict[str, Limit]:
         return sum(p.square().sum() for p in params) - 100
 
     def confidence() -> Tensor:
-        return model(IMAGES[:32]).softmax(1).gather(1, LABELS[:32, None]) - 0.6
+        return model(IMAGES[:128]).softmax(1).gather(1, LABELS[:128, None]) - 0.3
 
     return {
         "ball": ([L2Ball(params, 10)], ball),
@@ -45,7 +45,7 @@ def limits(model: nn.Module) -> dict[str, Limit]:
         ),
         "box": ([Box(weights, -0.1, 0.1)], worst(lambda w: w.abs() - 0.1)),
         "callable": ([ball], ball),
-        "32 outputs": ([confidence], confidence),
+        "128 outputs": ([confidence], confidence),
         "unit rows": (
             list(map(UnitNorm, weights)),
             worst(lambda w: (w.norm(dim=1) - 1).abs() - 1e-5),

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._distributed._shards import Shards
 from .._functions._function import Function
 from .._vector import ceiling, dot, storable
 from ._barrier import Products, barrier_step
@@ -120,11 +119,10 @@ class OneOutput(Solver):
             for y, x, spare in zip(points, starts, layout.scratch())
         ]
         w = move.soft_weights(layout, function)
-        sums = _products(steps, jacobian, start[-1], w, function.shards)
-        products, (value, lower, upper, floor, total) = step.ranks.read_all([sums], start)
+        products, (value, lower, upper, floor, total) = self._read(step, steps, jacobian, w, start)
         if not all(map(math.isfinite, products)):
             return self.give_up(step, move, function)
-        u = Products(*products).pushed(-fed)  # The step that the loss alone would have made.
+        u = products.pushed(-fed)  # The step that the loss alone would have made.
 
         kappa = dict(zip((-1, 1), known.get("kappa", [0.0] * 2)))
         output = _Output(value, lower, upper, floor, kappa)
@@ -173,16 +171,17 @@ class OneOutput(Solver):
         outcome.memory[function] = memory | {"usual": usual} | trouble(known, step, hindered)
         return outcome
 
-
-def _products(
-    steps: list[Tensor], jacobian: list[Tensor], squares: Tensor, w: list[Any], shards: Shards
-) -> Tensor:
-    """The ``Products`` of ``steps``. If W is one number, ``squares`` = ‖J‖² spares a pass."""
-    if not any(map(torch.is_tensor, w)) and len(set(w)) == 1:
-        length, slope = shards.sum(torch.stack([dot(steps, steps), dot(jacobian, steps)]))
-        return torch.stack([length / w[0], slope, squares * w[0]])
-    length, gram = dot(map(torch.div, steps, w), steps), dot(map(torch.mul, jacobian, w), jacobian)
-    return shards.sum(torch.stack([length, dot(jacobian, steps), gram]))
+    def _read(
+        self, step: Step, d: list[Tensor], jacobian: list[Tensor], w: list[Any], start: list[Tensor]
+    ) -> tuple[Products, list[float]]:
+        """The products of the step ``d``, and the numbers in ``start``, which end with ‖J‖²."""
+        is_uniform = not any(map(torch.is_tensor, w)) and len(set(w)) == 1
+        terms = [dot(d if is_uniform else map(torch.div, d, w), d), dot(jacobian, d)]
+        terms += [] if is_uniform else [dot(map(torch.mul, jacobian, w), jacobian)]
+        sums, numbers = step.ranks.read_all([self._function.shards.sum(torch.stack(terms))], start)
+        if is_uniform:  # One number for W spares three passes.
+            sums = [sums[0] / w[0], sums[1], numbers[-1] * w[0]]
+        return Products(*sums), numbers
 
 
 def _add_weighted(point: Tensor, jacobian: Tensor, w: Any, factor: float) -> None:
