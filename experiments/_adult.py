@@ -52,7 +52,7 @@ def load_adult(source: Path | None, device: torch.device) -> Adult:
     male = torch.tensor([sex == "Male" for sex in columns[_SEX]], device=device)
     data = Data(torch.cat(encoded, dim=1), labels).to(device)
     first, rest = slice(len(train)), slice(len(train), None)
-    return Adult(data.rows(first), data.rows(rest), male[first], male[rest])
+    return Adult(data.subset(first), data.subset(rest), male[first], male[rest])
 
 
 def _download() -> Path:

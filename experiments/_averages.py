@@ -53,7 +53,7 @@ class AverageTask(Task):
         self._look_at(slice(settings.batch_size))
 
     def _look_at(self, rows: Tensor | slice) -> None:
-        self._features, labels = self.train.rows(rows)
+        self._features, labels = self.train.subset(rows)
         self._targets = labels, self._groups[0][rows]
         self._logits = self.model(self._features)
 

@@ -32,7 +32,7 @@ class Task(ABC):
 
     def next_loss(self) -> Tensor:
         """Move on to the next minibatch, and return its loss."""
-        features, labels = self.train.rows(next(self._batches))
+        features, labels = self.train.subset(next(self._batches))
         return cross_entropy(self.model(features), labels)
 
     @abstractmethod

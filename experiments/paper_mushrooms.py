@@ -102,7 +102,7 @@ def run(
     batches = minibatches(len(data.labels), settings.batch_size, seed or 0)
 
     def backward() -> None:
-        full_loss(model, data if seed is None else data.rows(next(batches))).backward()
+        full_loss(model, data if seed is None else data.subset(next(batches))).backward()
 
     watch = Watch(
         score=lambda: loss_and_accuracy(model, data)[0],

@@ -2,6 +2,8 @@
 
 import doctest
 import importlib
+import importlib.util
+import inspect
 import os
 import pkgutil
 import re
@@ -17,6 +19,7 @@ import torch_slip
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PUBLIC = ["", ".constraints", ".rules", ".datasets", ".errors"]
 EXTRAS = ("lightning", "transformers", "accelerate", "libsvm")
 
 
@@ -69,13 +72,31 @@ def test_links(page):
 
 def test_docstrings():
     names = [module.name for module in pkgutil.walk_packages(torch_slip.__path__, "torch_slip.")]
-    results = [
-        doctest.testmod(importlib.import_module(n), extraglobs={"torch": torch}) for n in names
-    ]
+    if not importlib.util.find_spec("libsvm"):
+        names.remove("torch_slip.datasets._libsvm")
+    options = {"extraglobs": {"torch": torch}, "optionflags": doctest.ELLIPSIS}
+    results = [doctest.testmod(importlib.import_module(name), **options) for name in names]
     assert sum(r.attempted for r in results) > 10 and not any(r.failed for r in results)
 
 
-@pytest.mark.parametrize("module", ["", ".constraints", ".rules", ".datasets", ".errors"])
+@pytest.mark.parametrize("module", PUBLIC)
+def test_every_public_name_has_an_example_and_describes_its_arguments(module):
+    module = importlib.import_module(f"torch_slip{module}")
+    for name in module.__all__:
+        thing = getattr(module, name)
+        if not (inspect.isclass(thing) or inspect.isfunction(thing)):
+            continue
+        assert ">>>" in thing.__doc__, name
+        if inspect.isclass(thing) and issubclass(thing, Exception):
+            continue
+        section = re.search(r"(?:Args|Attributes):\n(.*?)\n\n", thing.__doc__, re.S)
+        assert section, name
+        entries = re.findall(r"^ +([\w, ]+): ", section[1], re.M)
+        arguments = {a for a in inspect.signature(thing).parameters if not a.startswith("_")}
+        assert arguments <= set(", ".join(entries).split(", ")), name
+
+
+@pytest.mark.parametrize("module", PUBLIC)
 def test_the_reference_lists_every_public_name(module):
     reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
     names = importlib.import_module(f"torch_slip{module}").__all__

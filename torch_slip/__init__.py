@@ -1,4 +1,9 @@
-"""A PyTorch optimizer that trains under hard constraints and never leaves the feasible set."""
+"""A PyTorch optimizer that trains under hard constraints.
+
+``Constrained`` adds constraints to the optimizer that you have, and ``SLIP`` and ``SLIPAdam`` are
+SGD and AdamW with constraints built in. Ready-made constraints are in ``torch_slip.constraints``.
+To read the source, start at ``_step/__init__.py``.
+"""
 
 from ._constrained import Constrained
 from ._expected import certify

@@ -23,16 +23,18 @@ _KERNEL_OPTIONS = {"foreach", "fused", "capturable", "differentiable", "decouple
 
 
 class Constrained(FeasibleOptimizer):
-    """Any optimizer, or several, under hard constraints.
+    """Add hard constraints to any optimizer, or to several.
 
-    Each step adds the constraints' force to the gradient, lets the optimizer take its own step, and
-    corrects the result. Use this object in place of the optimizer: for ``step``, schedulers and
-    checkpoints. Its ``param_groups`` are those of the optimizers, in order.
+    Each step lets the optimizer step on the gradient of the Lagrangian, and then corrects the
+    result so that it is inside the constraints. Use this object in place of the optimizer: for
+    ``step``, schedulers and checkpoints. Its ``param_groups`` are those of the optimizers, in
+    order.
 
     Args:
         optimizer: A ``torch.optim.Optimizer``, or a list of them on different parameters.
-        constraints: A list, or a dict of names, of built-in constraints and of callables without
-            arguments whose every element must stay below 0. One may span several optimizers.
+        constraints: A list of constraints, or a dict from names to them. Each is from
+            ``torch_slip.constraints``, or is a function without arguments that returns a tensor
+            whose elements must all stay below 0. One may span several optimizers.
         mu, theta, on_infeasible, across_ranks, process_group: As for ``SLIP``.
 
     >>> from torch_slip.constraints import L2Ball
@@ -135,7 +137,7 @@ class Constrained(FeasibleOptimizer):
         super()._create_state()
 
     def _pack(self, packed: dict[str, Any]) -> None:
-        """Number the parameters of all optimizers in one row, as a single optimizer would."""
+        """Number the parameters of all optimizers consecutively, as a single optimizer would."""
         state: dict[int, Any] = {}
         groups, others, first = [], [], 0
         for own in self._optimizers:

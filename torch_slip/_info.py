@@ -37,7 +37,7 @@ class Summary(NamedTuple):
     upper: float = math.nan
     slack: float = math.nan
     multiplier: float = math.nan
-    """The largest one."""
+    """The largest of its outputs' multipliers."""
     worst_output: float = math.nan
     active_outputs: int = 0
     outputs: int = 0
@@ -85,10 +85,11 @@ class Info:
     ``print(info)`` shows a table of the constraints, and ``scalars()`` has the same for a logger.
 
     Attributes:
-        step: The number of steps taken, k.
-        mu: The barrier parameter μ_k.
-        theta: The least margin θ_k of any inequality.
-        gamma: The least fraction γ_k of a direction that was taken; 0 if one was given up.
+        step: The number of steps taken.
+        mu: The weight μ of the logarithmic barrier.
+        theta: The least margin θ that an inequality had to keep from its bound.
+        gamma: The fraction γ of the step that was taken: 1 for all of it, 0 if it was given up. If
+            constraints on different parameters took different fractions, the least.
         max_constraint: The largest inequality value at the new point, so below 0.
         multipliers: One tensor for each constraint, in the shape of its value.
         rule: What a rule of the paper adds to this; None under the default step.

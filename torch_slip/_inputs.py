@@ -73,12 +73,12 @@ def constraint_list(constraints: Constraints) -> ConstraintList:
                 '{"name": constraint}, or pass a list.'
             )
         constraints = ConstraintList(constraints.values(), constraints.items())
-    unread = (
+    pending_reads = (
         inspect.isgenerator(constraints) and inspect.getgeneratorstate(constraints) == "GEN_CREATED"
     )
     single = isinstance(constraints, Tensor) or not isinstance(constraints, Iterable)
     found = ConstraintList([constraints] if single else constraints)  # type: ignore[arg-type]
-    if isinstance(constraints, Iterator) and not (found or unread):
+    if isinstance(constraints, Iterator) and not (found or pending_reads):
         raise ConstraintError(
             "constraints is an iterator with nothing left in it, as after find_feasible has read "
             "it. Keep the constraints in a list, and pass [] if there are none."

@@ -44,11 +44,11 @@ _PER_BATCH = (
 )
 _NOT_LOADED = {"params": [], "capturable": False, "differentiable": False}
 
-_FACTS = attrgetter("requires_grad", "dtype", "shape")
+_PROPERTIES = attrgetter("requires_grad", "dtype", "shape")
 
 
 class FeasibleOptimizer(torch.optim.Optimizer):
-    """An optimizer whose every step ends strictly inside ``constraints``.
+    """The base class of the public optimizers, which keep the parameters inside constraints.
 
     Attributes:
         constraints: The list of constraints. It may be edited between steps.
@@ -86,14 +86,14 @@ class FeasibleOptimizer(torch.optim.Optimizer):
         """The problem of the last step that was accepted."""
         self._report: tuple[Info | None, Info] = None, Info()
         self._signature: list[Any] = []
-        self._resting: list[torch.nn.Module] = []
-        """The modules that callables run and that were in evaluation mode when those were tried."""
+        self._eval_modules: list[torch.nn.Module] = []
+        """Modules that callables ran in evaluation mode. If one starts training, bind again."""
         self._warned = getattr(self, "_warned", False)
 
     def _make_stepper(self, base: Base) -> Stepper:
         return DefaultStepper(base, self._options["mu"], self._options["theta"])
 
-    # What a subclass gives.
+    # What a subclass defines.
 
     def _make_base(self) -> Base:
         raise NotImplementedError
@@ -128,7 +128,7 @@ class FeasibleOptimizer(torch.optim.Optimizer):
         """Edit what PyTorch has packed for a checkpoint."""
 
     def _before_binding(self) -> None:
-        """Refuse changes that were made behind the optimizer's back."""
+        """Check changes that the user made directly to a wrapped optimizer."""
 
     # The step.
 
@@ -183,7 +183,9 @@ class FeasibleOptimizer(torch.optim.Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step from the gradients in ``.grad``, and return what ``closure`` returns.
 
-        When this returns, every constraint holds. When it raises, the parameters are as before.
+        When this returns, every constraint holds, except that an ``Expected`` is met only with its
+        confidence. After an error, the parameters are as they were. After an interrupt such as
+        Ctrl-C they are either that or the finished step, and never in between.
         """
         loss = None
         if closure is not None:
@@ -206,7 +208,7 @@ class FeasibleOptimizer(torch.optim.Optimizer):
             if self._only_creates_state():
                 self._create_state()
                 return
-        problem = self._bound()
+        problem = self._current_problem()
         with ExitStack() as undo:
             self._advance(problem, partial(self._restore, problem, undo))
         if problem is not self._stepped:  # New solvers may have laid out their state anew.
@@ -253,11 +255,11 @@ class FeasibleOptimizer(torch.optim.Optimizer):
     def _params(self) -> list[Tensor]:
         return list(dict.fromkeys(p for group in self.param_groups for p in group["params"]))
 
-    def _bound(self) -> Problem:
+    def _current_problem(self) -> Problem:
         """The constraints on the parameters, bound again if either has changed."""
         ranks = self._ranks() if self._problem is None else self._problem.ranks
-        woken = self._resting and any(module.training for module in self._resting)
-        stale = self._current_signature() != self._signature or bool(woken)
+        now_training = self._eval_modules and any(module.training for module in self._eval_modules)
+        stale = self._current_signature() != self._signature or bool(now_training)
         if ranks.group is not None:
             stale = self._agree(ranks, stale)
         if self._problem is None or stale:
@@ -267,18 +269,18 @@ class FeasibleOptimizer(torch.optim.Optimizer):
         return self._problem
 
     def _current_signature(self) -> list[Any]:
-        """Everything that a bound problem and its solvers take for granted."""
+        """Values that change whenever the ``Problem`` and its solvers must be built anew."""
         signature: list[Any] = []
         for c in self.constraints:
-            signature += id(c), c.stamp() if isinstance(c, Constraint) else None
+            signature += id(c), c.fingerprint() if isinstance(c, Constraint) else None
         for group in self.param_groups:
             lr = group.get("lr")
             if not (isinstance(lr, float) and 0 <= lr < math.inf):
                 self._check_rate(group)
             signature += id(group), rate(group) > 0, self._base.traits(group)
-            signature += self._base.premises(group)
+            signature += self._base.signature(group)
             stored = [p if type(p) is Parameter else shard(p) for p in group["params"]]
-            signature += map(_FACTS, group["params"])
+            signature += map(_PROPERTIES, group["params"])
             for fact in (id, Tensor.data_ptr, Tensor.stride):
                 signature += map(fact, stored)
         return signature
@@ -299,7 +301,7 @@ class FeasibleOptimizer(torch.optim.Optimizer):
         if constraints:
             refuse_zero_redundancy()
         for param in params:
-            if reason := checkpoint.misfit(
+            if reason := checkpoint.shape_mismatch(
                 self._base.state.get(param, {}), param, self._has_own_shape
             ):
                 raise ValueError(
@@ -316,7 +318,7 @@ class FeasibleOptimizer(torch.optim.Optimizer):
         if self._saved and self.info.step > 1:
             for notice in filter(None, [block.resumption_notice() for block in problem.blocks]):
                 warn(notice)
-        self._saved, self._resting = [], [m for m in ran.values() if not m.training]
+        self._saved, self._eval_modules = [], [m for m in ran.values() if not m.training]
         return problem
 
     def _restore(self, problem: Problem, undo: ExitStack) -> None:
@@ -326,7 +328,7 @@ class FeasibleOptimizer(torch.optim.Optimizer):
             for block in problem.functions:
                 block.probe()
             found = problem.describe(violated)
-        per_batch = _PER_BATCH if any(block.opaque for block in violated) else ""
+        per_batch = _PER_BATCH if any(block.is_callable for block in violated) else ""
         if self._options["on_infeasible"] == "raise":
             raise InfeasibleError(
                 f"The parameters are infeasible: {found}, where each must be below 0, or an "
@@ -377,7 +379,7 @@ class FeasibleOptimizer(torch.optim.Optimizer):
         def pack(_: Any, packed: dict[str, Any]) -> None:
             self._pack(packed)
             described = {
-                "marks": checkpoint.marks_of(self.constraints, self._params()),
+                "marks": checkpoint.digests_of(self.constraints, self._params()),
                 "entries": checkpoint.entries_of(packed, self.param_groups),
             }
             checkpoint.pack(packed, self._document() | described)
@@ -426,7 +428,7 @@ class FeasibleOptimizer(torch.optim.Optimizer):
                     alone = partial(Problem, params, [self.constraints[index]])
                     (own[index],) = checkpoint.outline_of(without_autograd(alone, params))
         checkpoint.require_same_constraints(document["constraints"], own)
-        marks = checkpoint.marks_of(self.constraints, params)
+        marks = checkpoint.digests_of(self.constraints, params)
         checkpoint.require_same_order(document.get("marks", []), marks)
 
     def _check_entries(self, given: dict[str, Any], entries: dict[str, Any] | None) -> None:

@@ -47,12 +47,12 @@ def require_exact(constraints: Sequence[AnyConstraint], user: str) -> None:
             raise ConstraintError(
                 f"{user} cannot take {label}: it needs exact values, and "
                 "Expected is estimated from minibatches. Use SLIPAdam, or SLIP without rule=, or "
-                "bound the mean over fixed rows with Between."
+                "bound the mean over fixed samples with Between."
             )
 
 
 class Problem:
-    """The ``blocks`` of ``constraints`` on ``params``. Its methods expect gradients to be off.
+    """``constraints`` bound to ``params`` as ``blocks``. Its methods expect gradients to be off.
 
     ``movable`` defaults to the parameters that require a gradient.
     """
@@ -69,7 +69,7 @@ class Problem:
         self.ranks = ranks or Ranks(device_of(params), "independent")
         if ranks is not None:
             ranks.cover(params)
-            limits = [c.stamp() for c in constraints if isinstance(c, Constraint)]
+            limits = [c.fingerprint() for c in constraints if isinstance(c, Constraint)]
             facts = {"their constraints": list(map(kind_of, constraints)), "a limit": limits}
             ranks.require_same(facts)
         scope = Scope(params, self.movable, self.ranks)
@@ -82,9 +82,9 @@ class Problem:
         blocks = [block for group in self.groups for block in group]
         self.blocks = [block for block in blocks if not block.statistical]
         self.averages = cast(list[Average], [block for block in blocks if block.statistical])
-        """The statistical blocks, which only the default step looks at."""
-        self.functions = cast(list[Function], [block for block in self.blocks if block.opaque])
-        for overlapping in components([block for block in self.blocks if not block.opaque]):
+        """The blocks of ``Expected``. They are not among ``blocks``, having no exact value."""
+        self.functions = cast(list[Function], [block for block in self.blocks if block.is_callable])
+        for overlapping in components([block for block in self.blocks if not block.is_callable]):
             require_joinable(overlapping)
 
     def violated(self) -> list[Block]:
@@ -98,7 +98,7 @@ class Problem:
         """The names of ``blocks`` with their worst values, for a message."""
         worst: dict[str, float] = {}
         for block in blocks:
-            value = float(block.peak())
+            value = float(block.max_value())
             if not value <= worst.get(block.label, -math.inf):
                 worst[block.label] = value
         shown = [f"{label} at {value:.4g}" for label, value in worst.items()]
@@ -113,7 +113,7 @@ class Problem:
                 block.intervals.pin()
 
     def multipliers(self, shaped: Mapping[Block, Tensor]) -> list[Tensor]:
-        """One tensor for each constraint, from ``block.multipliers(rows)`` of the blocks.
+        """One tensor for each constraint, from ``block.multipliers(z)`` of the blocks.
 
         A block that is missing from ``shaped`` has none: zeros.
         """
@@ -130,7 +130,7 @@ class Problem:
 
 
 def components(blocks: Sequence[Block]) -> list[list[Block]]:
-    """``blocks`` in groups that share no parameter. One that nothing moves stands alone."""
+    """``blocks`` in connected groups: no two groups share a parameter that can move."""
     owner: dict[Tensor, list[Block]] = {}
     groups: dict[int, list[Block]] = {}
     for block in blocks:

@@ -18,14 +18,15 @@ from ._step import SGD, AdamW, Base, require_finite_gradients
 from ._stepper import Stepper
 from .errors import ConstraintError
 from .rules import Rule
+from .rules._stepper import RuleStepper
 
 
 class _BuiltIn(FeasibleOptimizer):
-    """An optimizer that keeps its own moments, as its PyTorch namesake would."""
+    """An optimizer that keeps its own moments, as SGD or AdamW would."""
 
     _base_class: type[SGD | AdamW]
     _base_keys: tuple[str, ...]
-    """Keys that tell a param group of the namesake from one of any other optimizer."""
+    """Keys that tell a param group of that PyTorch optimizer from one of any other."""
 
     def _set_up(self, params: Any, defaults: dict[str, Any]) -> None:
         refuse_module(params)
@@ -68,13 +69,16 @@ class SLIP(_BuiltIn):
 
     Args:
         params: Parameters or param groups, as for any optimizer.
-        constraints: A list, or a dict of names, of built-in constraints and of callables without
-            arguments whose every element must stay below 0.
+        constraints: A list of constraints, or a dict from names to them. Each is from
+            ``torch_slip.constraints``, or is a function without arguments that returns a tensor
+            whose elements must all stay below 0.
         lr: The learning rate; 1e-3 by default. Under a ``rule`` it multiplies α, and defaults to 1.
         momentum, dampening, weight_decay, nesterov, maximize: As for ``SGD``.
         foreach, fused, compile: Accepted and ignored; the kernels are chosen here.
-        mu: The first barrier parameter μ₁, in place of the automatic one.
-        theta: The first margin θ₀, in place of the automatic one.
+        differentiable: Must be False.
+        mu: The first weight μ₁ of the logarithmic barrier. By default it is set from the gradients.
+        theta: The first margin θ₀ that each inequality keeps from its bound. By default it is a
+            thousandth of the distance at the start. Both μ and θ decay with the steps.
         rule: One of the paper's parameter rules, from ``torch_slip.rules``, in place of the
             default step.
         on_infeasible: What ``step()`` does when it finds the parameters outside: "restore" moves
@@ -143,7 +147,7 @@ class SLIP(_BuiltIn):
     def _make_stepper(self, base: Base) -> Stepper:
         if self._rule is None:
             return super()._make_stepper(base)
-        return self._rule.stepper(mu=self._options["mu"], theta=self._options["theta"])
+        return RuleStepper(self._rule, self._options["mu"], self._options["theta"])
 
     def _method(self) -> str:
         return "SLIP" if self._rule is None else f"SLIP with {type(self._rule).__name__}"
@@ -169,11 +173,14 @@ class SLIPAdam(_BuiltIn):
 
     Args:
         params: Parameters or param groups, as for any optimizer.
-        constraints: A list, or a dict of names, of built-in constraints and of callables without
-            arguments whose every element must stay below 0.
+        constraints: A list of constraints, or a dict from names to them. Each is from
+            ``torch_slip.constraints``, or is a function without arguments that returns a tensor
+            whose elements must all stay below 0.
         lr, betas, eps, amsgrad, maximize: As for ``AdamW``.
         weight_decay: As for ``AdamW``, whose default is 0.01.
         foreach, fused, compile: Accepted and ignored; the kernels are chosen here.
+        capturable, differentiable: Must be False.
+        rule: Must be None. The paper's rules are for ``SLIP``.
         mu, theta, on_infeasible, across_ranks, process_group: As for ``SLIP``.
 
     >>> from torch_slip.constraints import L2Ball

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ._info import Info, Summary
 from ._problem import Problem
-from ._sets._protocol import Block, Reading
+from ._sets._protocol import Block, UserView
 
 
 def summaries(problem: Problem, info: Info) -> list[Summary]:
@@ -19,11 +19,11 @@ def summaries(problem: Problem, info: Info) -> list[Summary]:
     for index, (name, blocks) in enumerate(zip(problem.constraints.names(), problem.groups)):
         estimate, inside = info.expected.get(index), True
         if estimate is None:
-            readings = [reading for block in blocks if (reading := block.reading())]
+            readings = [user_view for block in blocks if (user_view := block.user_view())]
         else:
             (average,) = (own for own in problem.averages if own in blocks)
             readings = [
-                Reading(estimate.estimate.flatten(), average.lower, average.upper, math.inf)
+                UserView(estimate.estimate.flatten(), average.lower, average.upper, math.inf)
             ]
             inside = bool(estimate.inside.all())
         z = info.multipliers[index]
@@ -34,7 +34,12 @@ def summaries(problem: Problem, info: Info) -> list[Summary]:
 
 
 def _summary(
-    name: str, blocks: Sequence[Block], readings: list[Reading], z: Tensor, inside: bool, info: Info
+    name: str,
+    blocks: Sequence[Block],
+    readings: list[UserView],
+    z: Tensor,
+    inside: bool,
+    info: Info,
 ) -> Summary:
     value, lower, upper, size = (torch.cat(column) for column in zip(*map(_flat, readings)))
     if not len(value):
@@ -64,7 +69,7 @@ def _summary(
     )
 
 
-def _flat(reading: Reading) -> list[Tensor]:
-    value = reading.value.cpu().double()
-    ends = [end.cpu().double() if torch.is_tensor(end) else end for end in reading[1:]]
+def _flat(user_view: UserView) -> list[Tensor]:
+    value = user_view.value.cpu().double()
+    ends = [end.cpu().double() if torch.is_tensor(end) else end for end in user_view[1:]]
     return [value.flatten(), *((torch.zeros_like(value) + end).flatten() for end in ends)]

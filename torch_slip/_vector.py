@@ -99,11 +99,6 @@ def _dot_pieces(tensor: Tensor) -> Sequence[Tensor]:
     return flat.split(_DOT_PIECE) if is_long else [flat]
 
 
-def upload(numbers: Any, device: torch.device, dtype: torch.dtype = WIDE) -> Tensor:
-    """Python ``numbers`` on ``device``. Unlike ``torch.tensor``, it does not wait for a GPU."""
-    return torch.tensor(numbers, dtype=dtype, device="cpu").to(device, non_blocking=True)
-
-
 def running_sum(x: Tensor, dim: int) -> Tensor:
     """``cumsum`` in float64. A GPU would add in another order on every rank."""
     if x.is_cpu:

@@ -109,9 +109,9 @@ class Largest(TorchDispatchMode):
 
 
 def test_rows_through_fused_attention_need_no_jacobian_and_no_double_backward(monkeypatch):
-    monkeypatch.setattr(_measure, "_MOST_ENTRIES", 1 << 18)
+    monkeypatch.setattr(_measure, "_MAX_ENTRIES", 1 << 18)
     monkeypatch.setattr("torch_slip._solvers._corrector._outputs._BATCH", 1 << 18)
-    monkeypatch.setattr("torch_slip._functions._autograd._MOST_DENSE_ENTRIES", 1 << 18)
+    monkeypatch.setattr("torch_slip._functions._autograd._MAX_DENSE_ENTRIES", 1 << 18)
     torch.manual_seed(0)
     layer = nn.TransformerEncoderLayer(32, 2, 128, dropout=0.0, batch_first=True)
     model, rows = nn.Sequential(layer, nn.Linear(32, 1)), torch.randn(20, 4, 32)
@@ -128,7 +128,7 @@ def test_rows_through_fused_attention_need_no_jacobian_and_no_double_backward(mo
 
 
 def test_outputs_on_neighbouring_elements_need_no_matrix(monkeypatch):
-    monkeypatch.setattr(_gram, "_MOST_EXACT", 64)
+    monkeypatch.setattr(_gram, "_MAX_EXACT", 64)
     torch.manual_seed(0)
     x, target = torch.zeros(201, requires_grad=True), torch.randn(201) + 2
 

@@ -105,7 +105,7 @@ class TestFiles:
         "content", ["", "\ufeff", "\n# nothing\n", gzip.compress(b"", mtime=0)]
     )
     def test_no_rows(self, read, content):
-        with pytest.raises(ValueError, match=r"rows\.txt: found no rows"):
+        with pytest.raises(ValueError, match=r"rows\.txt: found no samples"):
             read(content)
 
     def test_missing_file(self, tmp_path):
@@ -182,13 +182,13 @@ class TestLabels:
 
     @pytest.mark.parametrize("label", [1, 7])
     def test_an_ambiguous_lone_class_is_not_guessed(self, read, label):
-        with pytest.raises(ValueError, match=f"every row has the label {label}.*classes="):
+        with pytest.raises(ValueError, match=f"every sample has the label {label}.*classes="):
             read(f"{label} 1:1\n")
 
     def test_integer_targets_get_a_warning_that_many_true_classes_do_not(self, read):
         targets = [round(150 + 70 * x) for x in torch.linspace(-1.5, 1.5, 442).pow(3).tolist()]
         text = "".join(f"{target} 1:1\n" for target in targets)
-        with pytest.warns(UserWarning, match="442 rows .* regression targets") as caught:
+        with pytest.warns(UserWarning, match="442 samples .* regression targets") as caught:
             read(text)
         assert caught[0].filename == __file__
         with warnings.catch_warnings(action="error"):

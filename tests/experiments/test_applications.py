@@ -274,7 +274,7 @@ class TestVision:
         pytest.importorskip("sklearn")
         flags = ["--methods", method, "--batch-size", "4"]
         settings = read_settings(vision.Settings, "vision", "", flags)
-        data = [part.rows(slice(16)) for part in vision.load_images("digits", settings.data)]
+        data = [part.subset(slice(16)) for part in vision.load_images("digits", settings.data)]
         task = vision.FilterNorms(tuple(data), settings, seed=0)
         record = train(task, method, {"lr": 0.01}, seed=0, steps=2)
         kernels = [p.detach().double() for p in task.model.parameters() if p.dim() == 4]

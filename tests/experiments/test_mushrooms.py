@@ -184,7 +184,7 @@ def test_the_data_is_described_and_regression_targets_are_doubted(tmp_path, caps
     (tmp_path / "rows").write_text("".join(f"{25 + i % 214} 10:{i}\n" for i in range(442)))
     train(tmp_path, "--data", tmp_path / "rows", "--steps", 1)
     size, warning, *_ = capsys.readouterr().err.splitlines()
-    assert size.endswith("442 rows, 10 columns, 214 classes")
+    assert size.endswith("442 samples, 10 columns, 214 classes")
     assert "regression targets" in warning and "classes=" not in warning
 
 
@@ -194,7 +194,7 @@ def test_the_data_is_described_and_regression_targets_are_doubted(tmp_path, caps
         (None, "cannot read"),
         ("0 1:1\n1 1:x\n", "line 2"),
         ("0 1:1\n0 2:1\n", "the same label"),
-        ("1 1:1\n1 2:1\n", "Add rows of another class"),
+        ("1 1:1\n1 2:1\n", "Add samples of another class"),
         ("0\n1\n", "no index:value pair"),
         ("0.5 1:1\n", "Give each class an integer"),
         ("0 1:1e39\n1 1:1\n", "Rescale the feature"),

@@ -45,10 +45,10 @@ def require_same_constraints(saved: list[list[Any]], own: list[list[Any]]) -> No
         raise CheckpointError(f"The checkpoint is for other constraints: {reason}. {_REMEDY}")
 
 
-def marks_of(constraints: list[Any], params: list[Tensor]) -> list[list[int]]:
-    """For each constraint, digests of what it is made of, of which each covers more than the last.
+def digests_of(constraints: list[Any], params: list[Tensor]) -> list[list[int]]:
+    """For each constraint, three checksums, each of which covers more of it than the last.
 
-    They take in its code and parameters, then its numbers, and then a sample of its arrays.
+    They cover its code and parameters, then its numbers, and then a sample of its arrays.
     """
     places = {id(param): place for place, param in enumerate(params)}
 
@@ -103,7 +103,7 @@ def _sample(tensor: Tensor) -> list[float] | None:
 
 
 def require_same_order(saved: list[list[int]], own: list[list[int]]) -> None:
-    """Refuse constraints that have changed places. One that was only edited may have any marks."""
+    """Refuse constraints that have changed places. One that was only edited is accepted."""
     for before, now in zip(zip(*saved), zip(*own)):
         moved = [(i, old, new) for i, (old, new) in enumerate(zip(before, now)) if old != new]
         left, arrived = {old: i for i, old, _ in moved}, {new for _, _, new in moved}

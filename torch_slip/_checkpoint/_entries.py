@@ -89,7 +89,7 @@ def require_sound_entries(
     pairs = list(zip(_keys(given["param_groups"]), _keys(optimizer.param_groups)))
     for key, param in pairs:
         if isinstance(state := given["state"].get(key), dict):
-            reason = reason or misfit(state, param, shaped)
+            reason = reason or shape_mismatch(state, param, shaped)
     if reason:
         raise CheckpointError(
             f"The checkpoint is for other parameters: {reason}. Build the optimizer on the same "
@@ -161,8 +161,10 @@ def _is_negative(value: Any) -> bool:
     return isinstance(value, int | float) and value < 0
 
 
-def misfit(state: dict[str, Any], param: Tensor, shaped: Callable[[str], bool]) -> str | None:
-    """Words for a ``shaped`` entry of ``state`` that lacks the shape of ``param``, if there is one.
+def shape_mismatch(
+    state: dict[str, Any], param: Tensor, shaped: Callable[[str], bool]
+) -> str | None:
+    """A message about a ``shaped`` entry of ``state`` that lacks the shape of ``param``, if any.
 
     The fused kernels do not compare shapes, and would write past the end of a short moment.
     """

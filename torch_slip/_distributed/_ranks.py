@@ -32,7 +32,7 @@ def check_across_ranks(across_ranks: str) -> None:
 
 
 def refuse_zero_redundancy() -> None:
-    """Refuse to run inside ``ZeroRedundancyOptimizer``, which only the call stack gives away."""
+    """Refuse to run inside ``ZeroRedundancyOptimizer``, which only the call stack reveals."""
     frame = inspect.currentframe()
     while frame := frame and frame.f_back:
         if frame.f_globals.get("__name__", "").endswith(".zero_redundancy_optimizer"):

@@ -148,7 +148,7 @@ def own_part(whole: Tensor, param: Tensor) -> Tensor:
 
 
 def fixed_noise(like: Tensor, seed: int) -> Tensor:
-    """Float64 Gaussian noise for this process's part of ``like``. The user's generator rests."""
+    """Float64 Gaussian noise for this process's part of ``like``. It has its own generator."""
     part, span = local(like), window(like)
     generator = torch.Generator().manual_seed(seed + (span[1] << 20 if span else 0))
     return torch.randn(part.shape, generator=generator, device="cpu").to(part.device, WIDE)
@@ -224,7 +224,7 @@ class Slices:
         """The inverse of ``expand``."""
         return self.collect(part) if self._span else part.reshape(-1)
 
-    def expand(self, rows: Tensor) -> Tensor:
-        """``rows`` shaped to broadcast over this process's part of the tensor, or a few rows."""
-        rows = rows.view(self._kept if len(rows) == self.count else [-1, *self._kept[1:]])
-        return rows.narrow(*self._span) if self._span else rows
+    def expand(self, numbers: Tensor) -> Tensor:
+        """One number for each slice, shaped to broadcast over this process's part of them."""
+        numbers = numbers.view(self._kept if len(numbers) == self.count else [-1, *self._kept[1:]])
+        return numbers.narrow(*self._span) if self._span else numbers

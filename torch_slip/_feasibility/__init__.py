@@ -28,7 +28,7 @@ from ._phase_one import phase_one
 from ._search import search
 
 _METHODS = ("default", "phase1")
-_MOST_GROUPINGS = 8
+_MAX_GROUPINGS = 8
 _SHOWN = 6
 
 
@@ -45,10 +45,11 @@ def find_feasible(
     A feasible start is left untouched, and so are parameters that require no gradient.
 
     Args:
+        params: A tensor, or anything that an optimizer takes.
+        constraints: As for ``SLIP``.
         method: "default" stays near the start, and works at any size and for any outputs.
             "phase1" is the paper's Algorithm 2, with its wider margins, for small problems.
-        across_ranks: As for ``SLIP``.
-        process_group: As for ``SLIP``.
+        across_ranks, process_group: As for ``SLIP``.
 
     Raises:
         InfeasibleError: No feasible point was found. The parameters are as they were.
@@ -99,7 +100,7 @@ def bind_within_bounds(
 def restore(
     problem: Problem, method: str = "default", violated: list[Block] | None = None
 ) -> float:
-    """``find_feasible`` on a bound problem, with gradients off. ``violated`` may be known."""
+    """``find_feasible`` on a ``Problem``, with gradients off. Pass ``violated`` if it is known."""
     violated = problem.violated() if violated is None else violated
     if not violated:
         return 0.0
@@ -114,8 +115,8 @@ def restore(
         if not violated and (equalities := [f for f in problem.functions if f.equality]):
             # Their tolerance followed the rounding at the start, which may have been far coarser.
             for function in equalities:
-                function.caller.level = None
-                function.measure_rounding()
+                function.caller.roundoff = None
+                function.measure_roundoff()
             misses = _descend(problem, problem.violated())
             violated = problem.violated()
         if violated:
@@ -126,7 +127,7 @@ def restore(
 def _descend(problem: Problem, violated: list[Block]) -> dict[Block, Tensor]:
     """``search`` each group that has a ``violated`` block, and join what they return."""
     misses: dict[Block, Tensor] = {}
-    for _ in range(_MOST_GROUPINGS):
+    for _ in range(_MAX_GROUPINGS):
         try:
             for blocks in components(problem.blocks):
                 if blocks[0].params and not set(violated).isdisjoint(blocks):
@@ -166,8 +167,8 @@ def _conflict(problem: Problem, misses: dict[Block, Tensor]) -> str:
     named = []
     for function in problem.functions:
         if function.outputs > 1 and function in misses:
-            distances, rows = misses[function].sort(descending=True)
-            outputs = function.outputs_of(rows[distances > furthest / 100].tolist())
+            distances, places = misses[function].sort(descending=True)
+            outputs = function.outputs_of(places[distances > furthest / 100].tolist())
             more = f" and {len(outputs) - _SHOWN} more" if len(outputs) > _SHOWN else ""
             if outputs:
                 named.append(f"{', '.join(map(str, outputs[:_SHOWN]))}{more} of {function.label}")

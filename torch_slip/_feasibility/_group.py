@@ -15,7 +15,7 @@ from .._vector import WIDE, Vector
 
 Box = tuple[Vector, Vector] | None
 
-_AFFORDABLE_WORK, _WORK_OF_A_CALL, _LEAST_AFFORDABLE = 1e8, 1e5, 50
+_AFFORDABLE_WORK, _WORK_OF_A_CALL, _MIN_AFFORDABLE = 1e8, 1e5, 50
 
 
 class Regroup(Exception):
@@ -28,7 +28,7 @@ class Group:
     Attributes:
         bounds: Those on single elements. No point outside them is ever stored.
         sets: Those that are kept by a projection. They count by the distance to them.
-        rowed: All others, which count by their values and gradients.
+        general: All others, which count by their values and gradients.
         affordable: How many evaluations take a few seconds.
     """
 
@@ -38,11 +38,11 @@ class Group:
         self.count, self.shards = sum(p.numel() for p in self.params), blocks[0].shards
         self.bounds = [block.intervals for block in blocks if block.intervals is not None]
         self.sets = [block for block in blocks if block.projected]
-        self.rowed = [b for b in blocks if b.intervals is None and not b.projected]
-        self.built_in = [block for block in blocks if not block.opaque]
+        self.general = [b for b in blocks if b.intervals is None and not b.projected]
+        self.built_in = [block for block in blocks if not block.is_callable]
         self.has_callables = len(self.built_in) < len(blocks)
         work = sum(function.work for function in problem.functions if function in blocks)
-        self.affordable = max(_AFFORDABLE_WORK / (work + _WORK_OF_A_CALL), _LEAST_AFFORDABLE)
+        self.affordable = max(_AFFORDABLE_WORK / (work + _WORK_OF_A_CALL), _MIN_AFFORDABLE)
 
     def point(self) -> Vector:
         """The stored point."""
@@ -61,8 +61,8 @@ class Group:
         return self.norm(x) / math.sqrt(self.count) or 1.0
 
     def values(self) -> Tensor:
-        """Those of the ``rowed`` blocks at the stored point."""
-        return torch.cat([block.value() for block in self.rowed])
+        """Those of the ``general`` blocks at the stored point."""
+        return torch.cat([block.value() for block in self.general])
 
     def holds(self, blocks: list[Block]) -> bool:
         """Whether all of ``blocks`` hold at the stored point."""
@@ -74,7 +74,7 @@ class Group:
             return False
         if self.sets:
             self.project(margin)
-        elif not self.rowed:
+        elif not self.general:
             self.enter_box(margin)
         else:
             alone = len({block.label for block in self.blocks}) == 1
@@ -96,7 +96,7 @@ class Group:
         for block in self.sets:
             x = [local(p).to(WIDE) for p in block.params]
             ones = [part.new_ones(()) for part in x]
-            near = block.nearest(x, ones, Depth(depth * block.breadth, 2.0)) if x else []
+            near = block.nearest(x, ones, Depth(depth * block.sensitivity, 2.0)) if x else []
             found.append(self.spread(dict(zip(block.params, map(torch.sub, x, near)))))
         return found
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 _MEMORY_ELEMENTS = 1 << 24
-_LEAST_PAIRS, _MOST_PAIRS = 4, 24
+_MIN_PAIRS, _MAX_PAIRS = 4, 24
 _TRIALS = 20
 _ARMIJO, _WOLFE = 1e-4, 0.9
 
@@ -34,7 +34,7 @@ def iterates(
 
     No step is longer than both ``reach`` and x. ``size`` counts the elements of all shards.
     """
-    most = min(max(_MEMORY_ELEMENTS // size, _LEAST_PAIRS), _MOST_PAIRS)
+    most = min(max(_MEMORY_ELEMENTS // size, _MIN_PAIRS), _MAX_PAIRS)
     pairs: deque[tuple[Tensor, Tensor, float]] = deque(maxlen=most)
     while True:
         x, gradient = point.x, point.gradient

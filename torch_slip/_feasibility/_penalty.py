@@ -20,7 +20,7 @@ _SLOW = 0.9
 
 
 class Penalty:
-    """Half the sum of the squared distances to each row and each set, in the units of ``model``."""
+    """Half the sum of the squared distances to each output's bound and to each set."""
 
     def __init__(self, model: LocalModel, deep: bool) -> None:
         self._model, self._group = model, model.group
@@ -53,7 +53,7 @@ class Penalty:
         model, group = self._model, self._group
         self._evaluations += 1
         group.write(self._split(x))
-        values, pulls = zip(*(block.pullback() for block in group.rowed))
+        values, pulls = zip(*(block.pullback() for block in group.general))
         value = torch.cat(values)
         distances = model.distances(value, self._depth)
         offsets = [self._flat(offset) for offset in group.offsets(model.set_depth)]

@@ -17,12 +17,12 @@ from .._problem import Problem
 from .._sets._protocol import Block
 from .._vector import WIDE, elements
 
-MOST_ELEMENTS = 2000
+MAX_ELEMENTS = 2000
 """The most parameters that the dense n×n algebra is offered for."""
 
 _STEPS = 1000
 _MARGIN = 1e-4
-_LEAST_EIGENVALUE = 1e-4
+_MIN_EIGENVALUE = 1e-4
 _HALVINGS = 40
 
 
@@ -36,9 +36,9 @@ def phase_one(problem: Problem) -> None:
     if not params:
         return
     count = sum(map(elements, params))
-    if count > MOST_ELEMENTS or any(map(is_distributed, params)):
+    if count > MAX_ELEMENTS or any(map(is_distributed, params)):
         raise ValueError(
-            f'method="phase1" forms dense matrices, so it takes at most {MOST_ELEMENTS} unsharded '
+            f'method="phase1" forms dense matrices, so it takes at most {MAX_ELEMENTS} unsharded '
             f'elements, but the constraints read {count}. Use method="default".'
         )
     search = _NewtonSearch(problem, params)
@@ -127,7 +127,7 @@ class _NewtonSearch:
         if not self.curved:
             return identity
         pairs = zip(self.blocks, self.jacobian.stacked.split(self.z))
-        z = torch.cat([rows for block, rows in pairs if block in self.curved])
+        z = torch.cat([part for block, part in pairs if block in self.curved])
 
         def gradient_at(x: Tensor) -> Tensor:
             self.flat.store(x)
@@ -137,11 +137,11 @@ class _NewtonSearch:
         ahead = torch.stack([gradient_at(self.x + shift) for shift in spacing.diag()])
         second = ((ahead - gradient_at(self.x)) / spacing[:, None]).nan_to_num(0.0, 0.0, 0.0)
         H = identity + (second + second.T) / 2
-        return H + (_LEAST_EIGENVALUE - torch.linalg.eigvalsh(H)[0]).clamp_min(0) * identity
+        return H + (_MIN_EIGENVALUE - torch.linalg.eigvalsh(H)[0]).clamp_min(0) * identity
 
 
 def _widths(block: Block) -> Tensor:
-    """For each row, the distance between its two bounds; infinite for a one-sided row."""
+    """For each output, the distance between its two bounds; infinite for a one-sided output."""
     if (box := block.intervals) is not None:
         width = (box.upper - box.lower).to(WIDE).expand(box.tensor.shape)
         return block.linearize().gram_diagonal([width])

@@ -1,8 +1,8 @@
 """The default search for a feasible point near the start.
 
-Each round linearizes the rows and tries Newton's step, the shortest that would satisfy them. That
-is exact for a small violation, and converges fast on equalities. Where it fails, because the rows
-are curved, kinked or too many to solve for, L-BFGS lowers the squared violation instead.
+Each round linearizes the outputs and tries Newton's step, the shortest that would satisfy them.
+That is exact for a small violation, and converges fast on equalities. Where it fails, because the
+outputs are curved, kinked or too many to solve for, L-BFGS lowers the squared violation instead.
 """
 
 from __future__ import annotations
@@ -20,12 +20,12 @@ from ._model import LocalModel
 from ._penalty import Penalty
 
 MARGIN = 1e-3
-"""How far inside a violated row is put, as a share of its scale."""
+"""How far inside a violated output is put, as a share of its scale."""
 
-_MOST_ROUNDS = 200
-_FIRST_EFFORT, _MOST_EFFORT = 4, 256
+_MAX_ROUNDS = 200
+_FIRST_EFFORT, _MAX_EFFORT = 4, 256
 """The products with the Jacobian for one linear system. They grow while Newton's step fails."""
-_MOST_IDLE = 1.5
+_MAX_IDLE = 1.5
 """A descent is given up when the shares of the violation that L-BFGS has left add up to this."""
 _ROUND_EVALUATIONS, _RETURN_EVALUATIONS = 4, 100
 """What a round counts as, and what the way back towards the start may cost."""
@@ -35,19 +35,19 @@ _WASTE = 0.03
 
 
 def search(group: Group) -> dict[Block, Tensor]:
-    """Move the parameters inside. Failing that, return how far each row is from where it must be.
+    """Move the parameters inside. Failing that, return each output's distance from its bound.
 
-    The parameters then hold the best compromise, so those rows are the ones in conflict.
+    The parameters then hold the best compromise, so those outputs are the ones in conflict.
     """
     if group.solve_directly(MARGIN) or not group.project(MARGIN) or _Search(group).run():
         return {}
     model = LocalModel(group, None, 0.0, None)
     distances = model.distances(model.value, model.depth).abs()
-    return dict(zip(group.rowed, distances.split_with_sizes([b.size for b in group.rowed])))
+    return dict(zip(group.general, distances.split_with_sizes([b.size for b in group.general])))
 
 
 class _Search:
-    """One search from the stored point, for a group with rows."""
+    """One search from the stored point, for a group with outputs."""
 
     _model: LocalModel
     """The latest, whose margins tell what is inside."""
@@ -100,7 +100,7 @@ class _Search:
         group, margin, box = self._group, self._margin, self._group.enter_box(self._margin)
         slack, effort, idle = None, _FIRST_EFFORT, 0.0
         group.project(margin)
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MAX_ROUNDS):
             self._model = model = LocalModel(group, box, margin, slack)
             if model.is_inside(model.value):
                 return True
@@ -113,12 +113,12 @@ class _Search:
                 penalty = Penalty(model, deep=idle < 0.5)  # A thin set has no room for depth.
                 self._evaluations += penalty.descend(patience=min(2 * effort, 24))
                 group.project(margin)
-                value, effort = group.values(), min(4 * effort, _MOST_EFFORT)
+                value, effort = group.values(), min(4 * effort, _MAX_EFFORT)
                 idle += min(1.0, model.violation(value) / (before or 1e-300))
                 self._overshot |= model.is_small
             if model.is_inside(value):
                 return True
-            if idle >= _MOST_IDLE:
+            if idle >= _MAX_IDLE:
                 break
         return False
 
@@ -165,7 +165,7 @@ class _Search:
         """From inside, step to the start's projection on the models, for as long as that pays."""
         group = self._group
         most = self._evaluations + _RETURN_EVALUATIONS
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MAX_ROUNDS):
             model = LocalModel(group, group.enter_box(self._margin), self._margin, None)
             x, before = model.x, group.norm(model.x - self._start)
             goal, planned = model.newton(_FIRST_EFFORT, self._start)

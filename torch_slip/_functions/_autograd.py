@@ -28,12 +28,15 @@ from .._vector import WIDE, dot, elements, rounding
 
 FEW_OUTPUTS = 8
 _BATCH = 128
-_MOST_DENSE_OUTPUTS = 256
-_MOST_DENSE_ENTRIES = 1 << 20
+_MAX_DENSE_OUTPUTS = 256
+_MAX_DENSE_ENTRIES = 1 << 20
 
 
 class Sides:
-    """The rows that bounds make of an output f: lower − f, then f − upper, where finite."""
+    """The inequalities that bounds make of a callable's outputs f: lower − f, then f − upper.
+
+    Each finite bound makes one *side*. To the ``Block`` protocol, each side is an output.
+    """
 
     def __init__(self, output: Tensor, bounds: tuple[Tensor, Tensor] | None) -> None:
         self.shape, self.outputs, self.device = output.shape, output.numel(), output.device
@@ -55,40 +58,40 @@ class Sides:
 
     @cached_property
     def pairs(self) -> list[tuple[int, float]]:
-        """The output and the sign of each row."""
+        """The output and the sign of each side."""
         if self.plain:
             return [(j, 1.0) for j in range(self.outputs)]
         return list(zip(self._index.tolist(), self._sign.tolist()))
 
     def value(self, output: Tensor) -> Tensor:
-        """The rows' values."""
+        """The value of each side."""
         flat = output.detach().reshape(-1).to(WIDE, copy=True)
         return flat if self.plain else self._offset.addcmul(flat[self._index], self._sign)
 
     def forward(self, change: Tensor) -> Tensor:
-        """The change of each row, from that of each output; further dimensions go along."""
+        """The change of each side, from that of each output, along the first dimension."""
         if self.plain:
             return change
         return change[self._index] * self._sign.view(-1, *[1] * (change.dim() - 1))
 
-    def backward(self, rows: Tensor) -> Tensor:
+    def backward(self, z: Tensor) -> Tensor:
         """The transpose of ``forward``."""
         if self.plain:
-            return rows
-        return rows.new_zeros(self.outputs).index_add_(0, self._index, rows * self._sign)
+            return z
+        return z.new_zeros(self.outputs).index_add_(0, self._index, z * self._sign)
 
-    def paired(self, rows: Tensor, missing: float) -> Tensor:
-        """``rows`` as a lower and an upper one for each output."""
-        both = rows.new_full((2, self.outputs), missing)
+    def paired(self, z: Tensor, missing: float) -> Tensor:
+        """A number for each side, as a lower and an upper one for each output."""
+        both = z.new_full((2, self.outputs), missing)
         if self.plain:
-            return torch.stack([both[0], rows])
-        return both.view(-1).index_copy_(0, self._place, rows).view(2, -1)
+            return torch.stack([both[0], z])
+        return both.view(-1).index_copy_(0, self._place, z).view(2, -1)
 
-    def unpack(self, rows: Tensor) -> Tensor:
-        """``rows`` in the output's shape, with lower and upper stacked first if both exist."""
+    def unpack(self, z: Tensor) -> Tensor:
+        """``z`` in the output's shape, with lower and upper stacked first if both exist."""
         if self.plain:
-            return rows.view(self.shape)
-        both, (lower, upper) = self.paired(rows, 0.0).view(2, *self.shape), self._present
+            return z.view(self.shape)
+        both, (lower, upper) = self.paired(z, 0.0).view(2, *self.shape), self._present
         return both if lower == upper else both[int(upper)]
 
 
@@ -115,33 +118,33 @@ class Derivatives:
         with self._modes():
             return self.ranks.together(backward, self.label)
 
-    def pull(self, output: Tensor, seed: Tensor | None) -> list[Tensor]:
+    def vjp(self, output: Tensor, seed: Tensor | None) -> list[Tensor]:
         """Jᵀ·``seed`` for each of ``params``. Without a seed, the graph is freed."""
         shaped = None if seed is None else seed.to(output.dtype).view(output.shape)
         return self.averaged(self._select(self._backward(output, shaped, seed is not None)))
 
     def of(self, output: Tensor, again: Callable[[], Tensor] | None = None) -> Linear:
-        """The Jacobian of the rows made of ``output``, which carries its graph.
+        """The Jacobian of the sides of ``output``, which carries its graph.
 
         ``again`` computes the flat output anew. With it, a rough Jacobian is preferred to one
         that would take a backward pass for each of many outputs.
         """
         value, count = self.sides.value(output), self.sides.outputs
         if count == 1:
-            gradients = [self.pull(output, None)]
+            gradients = [self.vjp(output, None)]
             return GradientLinear(self.params, value, self.shards, gradients, self.sides.pairs)
         flat = output.reshape(-1)
         if count > FEW_OUTPUTS:
             seed = torch.zeros_like(flat, requires_grad=True)
             self._select(self._backward(flat, seed.detach()))
             entries = count * sum(p.numel() for p in self.params)
-            if entries and (count > _MOST_DENSE_OUTPUTS or entries > _MOST_DENSE_ENTRIES):
+            if entries and (count > _MAX_DENSE_OUTPUTS or entries > _MAX_DENSE_ENTRIES):
                 products = self._products(value, flat, seed)
                 if products is not None:
                     return products
                 if again is not None:
                     return _DifferenceLinear(self, value, flat, again)
-        stacks = self.rows(output, range(count))
+        stacks = self.jacobian_rows(output, range(count))
         if count <= FEW_OUTPUTS:
             gradients = [[stack[j] for stack in stacks] for j in range(count)]
             return GradientLinear(self.params, value, self.shards, gradients, self.sides.pairs)
@@ -186,7 +189,7 @@ class Derivatives:
 
         return self.run(run)
 
-    def rows(self, output: Tensor, rows: Sequence[int]) -> list[Tensor]:
+    def jacobian_rows(self, output: Tensor, rows: Sequence[int]) -> list[Tensor]:
         """For each of ``params``, the stacked gradients of some elements of the flat output."""
         wanted = torch.tensor(rows, device=output.device)[:, None]
         units = wanted == torch.arange(output.numel(), device=output.device)
@@ -256,33 +259,33 @@ class _GraphLinear(Linear):
         return self._owner.run(backward)
 
     @abstractmethod
-    def _push(self, direction: Sequence[Tensor]) -> Tensor:
+    def _output_jvp(self, direction: Sequence[Tensor]) -> Tensor:
         """The change of each output along ``direction``."""
 
-    def _pull(self, seed: Tensor) -> list[Tensor]:
-        """The transpose of ``_push``."""
+    def _output_vjp(self, seed: Tensor) -> list[Tensor]:
+        """The transpose of ``_output_jvp``."""
         found = self._grad(self._flat, self.params, seed.to(self._flat.dtype))
         parts = self._owner.averaged(list(map(dense_part, found, self.params)))
         return [part.to(WIDE) for part in parts]
 
     def jvp(self, direction: Sequence[Tensor]) -> Tensor:
-        return self._owner.sides.forward(self._push(direction))
+        return self._owner.sides.forward(self._output_jvp(direction))
 
-    def vjp(self, rows: Tensor) -> list[Tensor]:
-        return self._pull(self._owner.sides.backward(rows))
+    def vjp(self, z: Tensor) -> list[Tensor]:
+        return self._output_vjp(self._owner.sides.backward(z))
 
     def gram_diagonal(self, weights: Sequence[Tensor]) -> Tensor:
-        """The modulus of the matrix times random phases: exact where rows share no element."""
+        """An estimate from two random products; exact if no outputs share an element."""
         lengths, parts = self._lengths, []
         for phase in self._owner.phases:
-            pulled = self._pull(torch.where(lengths > 0, phase / lengths, 0.0))
-            parts.append(self._push([part * w for part, w in zip(pulled, weights)]))
+            pulled = self._output_vjp(torch.where(lengths > 0, phase / lengths, 0.0))
+            parts.append(self._output_jvp([part * w for part, w in zip(pulled, weights)]))
         return self._owner.sides.forward(torch.hypot(*parts) * lengths).abs()
 
     @cached_property
     def _lengths(self) -> Tensor:
         """The rough length of each output's gradient, so that long ones do not swamp the rest."""
-        return torch.hypot(*(self._push(self._noise(seed)) for seed in (1, 2)))
+        return torch.hypot(*(self._output_jvp(self._noise(seed)) for seed in (1, 2)))
 
     def _noise(self, seed: int) -> list[Tensor]:
         return [fixed_noise(p, 1000 * seed + t) for t, p in enumerate(self.params)]
@@ -302,7 +305,7 @@ class _ProductLinear(_GraphLinear):
         super().__init__(owner, value, flat)
         self._seed, self._pulled = seed, self._grad(flat, self.params, seed, create_graph=True)
 
-    def _push(self, direction: Sequence[Tensor]) -> Tensor:
+    def _output_jvp(self, direction: Sequence[Tensor]) -> Tensor:
         pairs = [
             (pulled, distributed_like(part.to(local(param).dtype), param))
             for pulled, part, param in zip(self._pulled, direction, self.params)
@@ -323,12 +326,15 @@ class _ProductLinear(_GraphLinear):
                 table = torch.cat([self._columns(batch) for batch in units.split(_BATCH)])
                 return list(sides.forward(table.T.to(WIDE)).split_with_sizes(sizes, 1))
         outputs = range(sides.outputs)
-        batches = [self._owner.rows(self._flat, outputs[j : j + _BATCH]) for j in outputs[::_BATCH]]
+        batches = [
+            self._owner.jacobian_rows(self._flat, outputs[j : j + _BATCH])
+            for j in outputs[::_BATCH]
+        ]
         stacks = (torch.cat(parts).reshape(sides.outputs, -1) for parts in zip(*batches))
         return [sides.forward(stack.to(WIDE)) for stack in stacks]
 
     def _columns(self, units: Tensor) -> Tensor:
-        """``_push`` for each row of ``units``, which spans the elements of all parameters."""
+        """``_output_jvp`` for each row of ``units``, which spans the elements of all parameters."""
         parts = units.split_with_sizes(list(map(elements, self.params)), 1)
         live = [(pulled, part) for pulled, part in zip(self._pulled, parts) if pulled.requires_grad]
         with torch.enable_grad():
@@ -342,9 +348,9 @@ class _ProductLinear(_GraphLinear):
         """Whether ``jvp`` is the transpose of ``vjp``; a custom backward pass may not be."""
         noise = self._noise(0)
         pushed = self.jvp(noise)
-        rows = fixed_noise(self.value, 1)
-        pulled = self.vjp(rows)
-        forward, backward = pushed.dot(rows), self.shards.sum(dot(pulled, noise))
+        z = fixed_noise(self.value, 1)
+        pulled = self.vjp(z)
+        forward, backward = pushed.dot(z), self.shards.sum(dot(pulled, noise))
         size = self.shards.sum(dot(pulled, pulled)).sqrt()
         tolerance = max(1e-4, *(16 * rounding(t.dtype) for t in [self._flat, *self.params]))
         return not (forward - backward).abs() > tolerance * size
@@ -359,7 +365,7 @@ class _DifferenceLinear(_GraphLinear):
         super().__init__(owner, value, flat)
         self._again = again
 
-    def _push(self, direction: Sequence[Tensor]) -> Tensor:
+    def _output_jvp(self, direction: Sequence[Tensor]) -> Tensor:
         stored = [local(p).data for p in self.params]  # Writing to .data spares the graph.
         size, length = (self.shards.sum(dot(v, v)).sqrt() for v in (stored, direction))
         share = max(rounding(t.dtype) for t in [self._flat, *self.params]) ** 0.5

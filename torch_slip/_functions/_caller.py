@@ -19,8 +19,8 @@ from ._eval_mode import is_switched_off, switched_off
 from ._fully_sharded import FullySharded
 from ._probe import refusing_stateful_modules, watching_modules, without_cudnn
 
-_LEVELS = 16
-"""Values count as the same if they differ by at most this many rounding levels."""
+_ROUNDOFFS = 16
+"""Values count as the same if they differ by at most this many rounding errors."""
 
 
 class Caller:
@@ -30,12 +30,12 @@ class Caller:
         self.label, self._fn, self._scope = label, fn, scope
         self.latest: Tensor | None = None
         self.shape: torch.Size | None = None
-        self.level: Tensor | None = None
-        """The rounding level of each element of the flat output, once it has been measured."""
+        self.roundoff: Tensor | None = None
+        """The rounding error of each element of the flat output, once it has been measured."""
         self.fully_sharded = FullySharded()
         self._switched_off: list[nn.Module] = []
         self._avoids_cudnn, self._buffers = False, Buffers(label)
-        self._homes = {param.device for param in scope.movable}
+        self._devices = {param.device for param in scope.movable}
         """An offloaded model computes on another device than the one that holds its parameters."""
 
     def own(self) -> Tensor:
@@ -64,7 +64,7 @@ class Caller:
         if (gap > self.tolerance(torch.maximum(high, low))).any():
             raise ConstraintError(
                 f"{self.label} differs between ranks by {float(gap.max()):.3g}, so it reads "
-                "rank-local data. Give every rank the same rows, or, on unsharded parameters, "
+                "rank-local data. Give every rank the same samples, or, on unsharded parameters, "
                 'pass across_ranks="mean" to constrain the mean over the ranks.'
             )
         return output - own + high
@@ -72,12 +72,12 @@ class Caller:
     def tolerance(self, size: Tensor) -> Tensor:
         """How far two outputs of about this ``size`` may differ through rounding."""
         least = rounding(size.dtype) * size.abs().to(WIDE)
-        return _LEVELS * (
-            least if self.level is None else least.maximum(self.level.view(size.shape))
+        return _ROUNDOFFS * (
+            least if self.roundoff is None else least.maximum(self.roundoff.view(size.shape))
         )
 
     def twice(self) -> tuple[Tensor, Tensor]:
-        """Two outputs of this rank, from calls that may run no module that is random or learns."""
+        """This rank's output from two calls, which may use no dropout and update no buffer."""
         first, second = self.watched(), self.own().detach()
         if self.shape is None and self._scope.ranks.differ(first.numel()):
             raise ConstraintError(f"{self.label} must return the same shape on every rank.")
@@ -85,14 +85,14 @@ class Caller:
         return first, second
 
     def watched(self, statistical: bool = False) -> Tensor:
-        """One such output. The modes of the modules that ran are noted for the backward pass."""
-        resting: dict[nn.Module, bool] = {}
+        """The first of those calls. It notes the modules' modes, for the backward pass."""
+        in_eval_mode: dict[nn.Module, bool] = {}
 
         def note(module: nn.Module) -> None:
             if statistical:
                 self.fully_sharded.note(module)
             if is_switched_off(module):
-                resting[module] = module.training
+                in_eval_mode[module] = module.training
 
         def call() -> Tensor:
             guard = refusing_stateful_modules(self.label, statistical)
@@ -102,18 +102,18 @@ class Caller:
             return output
 
         output = self._together(call).detach().clone()
-        self._switched_off = list(resting)
+        self._switched_off = list(in_eval_mode)
         recurrent = (
-            m for m, training in resting.items() if isinstance(m, nn.RNNBase) and not training
+            m for m, training in in_eval_mode.items() if isinstance(m, nn.RNNBase) and not training
         )
         self._avoids_cudnn = any(p.is_cuda for module in recurrent for p in module.parameters())
         return output
 
     def backward_modes(self) -> AbstractContextManager[None]:
         """No gradient hooks, and the modes of the forward pass, which checkpointing runs again."""
-        woken = [module for module in self._switched_off if not is_switched_off(module)]
+        now_training = [module for module in self._switched_off if not is_switched_off(module)]
         unhooked = without_gradient_hooks(self._scope.movable)
-        return _both(switched_off(woken), unhooked) if woken else unhooked
+        return _both(switched_off(now_training), unhooked) if now_training else unhooked
 
     def _guarded_call(self) -> Tensor:
         """A module may start to update its buffers long after ``watched`` has tried it."""
@@ -139,15 +139,15 @@ class Caller:
         if self.shape is not None and output.shape != self.shape:
             raise ConstraintError(
                 f"{self.label} changed shape from {tuple(self.shape)} to {tuple(output.shape)}. "
-                "Return the same rows on every call, with a negative constant for an unused one."
+                "Return the same shape on every call, with a negative constant in unused outputs."
             )
         if not output.numel():
             raise ConstraintError(
-                f"{self.label} returned an empty tensor. Return at least one row."
+                f"{self.label} returned an empty tensor. Return at least one output."
             )
         if self._scope.ranks.sharded and not self.fully_sharded:
             refuse_gathered_copies(output, self._scope.params, self.label)
-        return output.to(next(iter(self._homes))) if len(self._homes) == 1 else output
+        return output.to(next(iter(self._devices))) if len(self._devices) == 1 else output
 
 
 @contextmanager

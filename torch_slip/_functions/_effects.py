@@ -1,4 +1,4 @@
-"""Keeping a callable from changing its model, and the model from bending its gradient."""
+"""Keeping a callable from changing its model, and the model's hooks from changing its gradient."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The rows of a callable, as the algorithms see them."""
+"""A user's callable as a ``Block``."""
 
 from __future__ import annotations
 
@@ -12,14 +12,14 @@ from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from .._sets._arguments import require_broadcast
-from .._sets._protocol import Block, Linear, Reading, Scope, recall
+from .._sets._protocol import Block, Linear, Scope, UserView, recall
 from .._torch import local, version
 from .._vector import WIDE, largest, norms, rounding
 from ..errors import ConstraintError
 from ._autograd import FEW_OUTPUTS, Derivatives, Sides
 from ._caller import Caller
-from ._probe import Watching, eagerly, random_states, uses_a_decomposition
-from ._rounding import rounding_level, term_sizes
+from ._probe import OpCounter, eagerly, random_states, uses_a_decomposition
+from ._rounding import measured_roundoff, term_sizes
 
 Gradient = dict[Tensor, Tensor]
 """This process's part of the gradient of each parameter that a backward pass reached."""
@@ -28,7 +28,7 @@ Gradient = dict[Tensor, Tensor]
 class Function(Block):
     """``lower`` < fn() < ``upper``. ``params`` are those that the latest gradient reached."""
 
-    opaque, stored_as = True, "Function"
+    is_callable, stored_as = True, "Function"
 
     def __init__(
         self,
@@ -50,14 +50,14 @@ class Function(Block):
         self.size, self.outputs, self.width = sides.size, sides.outputs, sides.width
         self.lower, self.upper, self.outline = sides.lower, sides.upper, [list(output.shape)]
         self._derivatives = Derivatives(label, scope, sides, self.caller.backward_modes)
-        with Watching() as watch:
+        with OpCounter() as counter:
             graph = self._own_output()
-        self.pull(graph, torch.ones_like(self.upper))
-        self.work = watch.elements + sum(p.numel() for p in self.params) + 1
+        self.vjp(graph, torch.ones_like(self.upper))
+        self.work = counter.elements + sum(p.numel() for p in self.params) + 1
         """About how many elements a backward pass handles; the same on every rank."""
         self.work = int(scope.ranks.worst([self.work])[0])
         if scope.ranks.group is not None:
-            self.measure_rounding()
+            self.measure_roundoff()
             self.value()  # Now that rounding can be told from other data, compare the ranks.
 
     def _own_output(self) -> Tensor:
@@ -93,14 +93,14 @@ class Function(Block):
     def _repeatability(self, output: Tensor) -> Tensor:
         """How far two calls may differ, since some kernels add in another order each time.
 
-        Chance would pass for rounding in a measured level, so this one comes from the gradient.
+        A measured rounding error would include any randomness, so this one comes from the gradient.
         """
         derivatives = Derivatives(
             self.label, self._scope, Sides(output, None), self.caller.backward_modes
         )
-        with Watching() as watch:
+        with OpCounter() as counter:
             graph = self._own_output()
-        gradients = derivatives.pull(graph, torch.ones_like(output))
+        gradients = derivatives.vjp(graph, torch.ones_like(output))
         terms = [
             (g * local(p)).abs().sum(dtype=WIDE) for g, p in zip(gradients, derivatives.params)
         ]
@@ -108,30 +108,30 @@ class Function(Block):
             output.abs()
             + derivatives.shards.sum(sum(terms, output.new_zeros((), dtype=WIDE))) / output.numel()
         )
-        return 2 * max(map(rounding, watch.dtypes | {output.dtype})) * size
+        return 2 * max(map(rounding, counter.dtypes | {output.dtype})) * size
 
     def _flat_output(self) -> Tensor:
         with torch.enable_grad():
             return self.caller.own().detach().reshape(-1).to(WIDE, copy=True)
 
-    def measure_rounding(self) -> Tensor:
-        """The rounding level of each output at the stored parameters, which ``caller`` keeps."""
+    def measure_roundoff(self) -> Tensor:
+        """The rounding error of each output at the stored parameters, which ``caller`` keeps."""
         bounds = torch.stack([self.lower, self.upper]).nan_to_num(0.0, 0.0, 0.0).abs().amax(0)
-        level = self.rounding * bounds
+        roundoff = self.rounding * bounds
         if self.params:
             ranks = self._scope.ranks
-            level = level.maximum(
-                rounding_level(self._flat_output, self.params, self.rounding, ranks)
+            roundoff = roundoff.maximum(
+                measured_roundoff(self._flat_output, self.params, self.rounding, ranks)
             )
-        self.caller.level = level
-        return level
+        self.caller.roundoff = roundoff
+        return roundoff
 
-    def follow_terms(self, linear: Linear) -> Tensor:
-        """The rounding level that ``linear`` suggests. A measured one is raised to it."""
-        level = self.rounding * linear.magnitude()
-        if self.equality and self.caller.level is not None:
-            self.caller.level = self.caller.level.fmax(level)
-        return level
+    def roundoff_from_terms(self, linear: Linear) -> Tensor:
+        """The rounding error that ``linear`` suggests. A measured one is raised to it."""
+        roundoff = self.rounding * linear.magnitude()
+        if self.equality and self.caller.roundoff is not None:
+            self.caller.roundoff = self.caller.roundoff.fmax(roundoff)
+        return roundoff
 
     def band(self) -> tuple[Tensor, Tensor]:
         """The open interval in which a step must leave each output."""
@@ -141,12 +141,12 @@ class Function(Block):
         with torch.enable_grad():  # The callable may take gradients itself, of its inputs say.
             return self._sides.value(self.caller.agreed())
 
-    def reading(self) -> Reading | None:
+    def user_view(self) -> UserView | None:
         if self.accepted is None:
             return None
-        lower, level = self.upper if self.equality else self.lower, self.caller.level
-        size = 0.0 if level is None or not self.rounding else level / self.rounding
-        return Reading(self.accepted.flatten(), lower, self.upper, size)
+        lower, roundoff = self.upper if self.equality else self.lower, self.caller.roundoff
+        size = 0.0 if roundoff is None or not self.rounding else roundoff / self.rounding
+        return UserView(self.accepted.flatten(), lower, self.upper, size)
 
     def evaluate(self) -> Evaluation:
         """The outputs at the stored parameters, with their graph."""
@@ -165,15 +165,15 @@ class Function(Block):
         """A number that changes when a parameter is written to, which spoils any graph."""
         return sum(map(version, self._scope.params))
 
-    def pull(self, output: Tensor, seed: Tensor | None) -> Gradient:
+    def vjp(self, output: Tensor, seed: Tensor | None) -> Gradient:
         """Jᵀ·``seed``. Without a seed, the gradient of a single output; its graph is then freed."""
-        gradients = self._derivatives.pull(output, seed)
-        self._follow(self._derivatives.params)
+        gradients = self._derivatives.vjp(output, seed)
+        self._note_params(self._derivatives.params)
         return dict(zip(self.params, gradients))
 
-    def rows(self, output: Tensor, rows: list[int]) -> Gradient:
+    def jacobian_rows(self, output: Tensor, rows: list[int]) -> Gradient:
         """The gradients of some of the outputs, stacked."""
-        stacks = self._derivatives.rows(output, rows)
+        stacks = self._derivatives.jacobian_rows(output, rows)
         return dict(zip(self._derivatives.params, stacks))
 
     def linearize(self) -> Linear:
@@ -183,26 +183,26 @@ class Function(Block):
         return self._linear(lambda: self.evaluate().value)
 
     def _linear(self, again: Callable[[], Tensor] | None) -> Linear:
-        # Products with many rows take a double backward pass, which only plain attention has.
+        # Products with many outputs take a double backward pass, which only plain attention has.
         with sdpa_kernel(SDPBackend.MATH) if self.outputs > FEW_OUTPUTS else nullcontext():
             output = self.differentiable_output()
         with torch.enable_grad(), eagerly() if self.outputs > 1 else nullcontext():
             linear = self._derivatives.of(output, again)
-        self._follow(linear.params)
+        self._note_params(linear.params)
         return linear
 
     def pullback(self) -> tuple[Tensor, Callable[[Tensor], Gradient]]:
         at, sides = self.evaluate(), self._sides
-        return sides.value(at.value), lambda rows: at.pull(sides.backward(rows))
+        return sides.value(at.value), lambda z: at.vjp(sides.backward(z))
 
-    def outputs_of(self, rows: list[int]) -> list[list[int]]:
-        """The index of each row's output in the tensor that the callable returns."""
-        flat = torch.tensor([self._sides.pairs[row][0] for row in rows], dtype=torch.long)
+    def outputs_of(self, sides: list[int]) -> list[list[int]]:
+        """The index of each of ``sides`` in the tensor that the callable returns."""
+        flat = torch.tensor([self._sides.pairs[side][0] for side in sides], dtype=torch.long)
         return torch.stack(torch.unravel_index(flat, self._sides.shape), 1).tolist()
 
     def gradient_size(self) -> Tensor:
         """The largest norm in the gradient of the outputs' sum."""
-        gradient = self.evaluate().pull(torch.ones_like(self.lower))
+        gradient = self.evaluate().vjp(torch.ones_like(self.lower))
         return norms([*gradient.values(), self.lower.new_zeros(1)], self.device).amax()
 
     def bad_gradient(self) -> ConstraintError:
@@ -212,7 +212,7 @@ class Function(Block):
             "Avoid a root or a norm at 0 by constraining its square, or scale the constraint down."
         )
 
-    def _follow(self, params: list[Tensor]) -> None:
+    def _note_params(self, params: list[Tensor]) -> None:
         """Take note of the ``params`` that a backward pass has reached."""
         if not params:
             self._require_dependence()
@@ -259,16 +259,16 @@ class Function(Block):
             "optimizer holds; a lambda in a copied optimizer still reads the original model."
         )
 
-    def floor(self, linear: Linear) -> Tensor:
-        floor = self.rounding * (linear.magnitude() + self._sides.offset_size)
-        return floor if self.width is None else torch.minimum(floor, self.width / 16)
+    def roundoff_at(self, linear: Linear) -> Tensor:
+        roundoff = self.rounding * (linear.magnitude() + self._sides.offset_size)
+        return roundoff if self.width is None else torch.minimum(roundoff, self.width / 16)
 
-    def multipliers(self, rows: Tensor) -> Tensor:
-        return self._sides.unpack(rows.to(WIDE))
+    def multipliers(self, z: Tensor) -> Tensor:
+        return self._sides.unpack(z.to(WIDE))
 
     def remembered_multipliers(self, known: dict[str, Any]) -> Tensor:
-        rows = self._sides.forward(recall(known, "multipliers", self.outputs, self.device))
-        return self.multipliers(rows.clone() if self.equality else rows.clamp_min(0))
+        z = self._sides.forward(recall(known, "multipliers", self.outputs, self.device))
+        return self.multipliers(z.clone() if self.equality else z.clamp_min(0))
 
     def resume(self, known: dict[str, Any]) -> dict[str, Any]:
         """Format 1 has an entry for each side of an output, and format 2 for each output."""
@@ -282,7 +282,7 @@ class Function(Block):
         if len(known.get("multipliers", ())) != self.outputs:
             return {}
         if "floor" in known:
-            self.caller.level = recall(known, "floor", self.outputs, self.device)
+            self.caller.roundoff = recall(known, "floor", self.outputs, self.device)
         return known
 
     def decomposes(self) -> bool:
@@ -296,15 +296,15 @@ class Function(Block):
                 "meet. Use the set SpectralNorm, Eigenvalues or Orthonormal in its place."
             )
         return (
-            "it may have a kink, a degenerate corner, or a width near its rounding level here, or "
+            "it may have a kink, a degenerate corner, or a width near its rounding error here, or "
             "the learning rate may be far too high for its size. Smooth it, give each piece of a "
-            "max or abs its own row, use a built-in set such as L1Ball, lower the learning rate, "
-            "or compute it in a wider dtype."
+            "max or abs its own output, use a built-in set such as L1Ball, lower the learning "
+            "rate, or compute it in a wider dtype."
         )
 
 
 class EqualFunction(Function):
-    """fn() = ``upper``, to a tolerance that is ``given`` or follows the rounding level."""
+    """fn() = ``upper``, to a tolerance that is ``given`` or follows the rounding error."""
 
     equality = True
 
@@ -319,30 +319,30 @@ class EqualFunction(Function):
         self._given = given
         super().__init__(label, fn, scope, bounds)
         self.width = None
-        if self.caller.level is None:
-            self.measure_rounding()
+        if self.caller.roundoff is None:
+            self.measure_roundoff()
 
     def _tolerance(self) -> Tensor:
-        assert self.caller.level is not None
+        assert self.caller.roundoff is not None
         if self._given is not None:
             return torch.full_like(self.upper, self._given)
-        return 2 * self.caller.level
+        return 2 * self.caller.roundoff
 
-    def measure_rounding(self) -> Tensor:
+    def measure_roundoff(self) -> Tensor:
         """An error that was within the old tolerance stays within the new one."""
-        old, level = self.caller.level, super().measure_rounding()
+        old, roundoff = self.caller.roundoff, super().measure_roundoff()
         if self.params:  # Tensors at a rate of 0 have terms too, and will move later.
             trained = [param for param in self._scope.params if param.requires_grad]
-            resting = [param for param in trained if not self._scope.moves(param)]
-            sizes = term_sizes(self._flat_output, self.params + resting, self._scope.ranks)
-            level = level.maximum(self.rounding * sizes)
-        # Nothing moves an output that still has no level, such as the diagonal of w − wᵀ.
+            unmoved = [param for param in trained if not self._scope.moves(param)]
+            sizes = term_sizes(self._flat_output, self.params + unmoved, self._scope.ranks)
+            roundoff = roundoff.maximum(self.rounding * sizes)
+        # Nothing moves an output that still has no error, such as the diagonal of w − wᵀ.
         rounds = max(self.rounding, rounding(self._output_dtype))
-        level = level.where(level > 0, level.where(level > 0, rounds).amin())
+        roundoff = roundoff.where(roundoff > 0, roundoff.where(roundoff > 0, rounds).amin())
         if old is not None:
-            level = level.maximum(old.minimum(self.value().abs()))
-        self.caller.level = level
-        return level
+            roundoff = roundoff.maximum(old.minimum(self.value().abs()))
+        self.caller.roundoff = roundoff
+        return roundoff
 
     def band(self) -> tuple[Tensor, Tensor]:
         tolerance = self._tolerance()
@@ -352,13 +352,13 @@ class EqualFunction(Function):
         (lower, upper), output = self.band(), self.evaluate().value
         return ((lower < output) & (output < upper)).all()
 
-    def floor(self, linear: Linear) -> Tensor:
+    def roundoff_at(self, linear: Linear) -> Tensor:
         return self._tolerance() / 2
 
     def model(self) -> Linear:
-        """A search may go far from where the tolerance was measured."""
+        """Also update the tolerance, since a search may go far from where it was measured."""
         linear = super().model()
-        self.follow_terms(linear)
+        self.roundoff_from_terms(linear)
         return linear
 
 
@@ -374,19 +374,19 @@ class Evaluation:
     def gradient(self) -> Gradient:
         """The gradient of a callable with one output."""
         if self._gradient is None:
-            self._gradient = self._function.pull(self._current(), None)
+            self._gradient = self._function.vjp(self._current(), None)
         return self._gradient
 
-    def pull(self, seed: Tensor) -> Gradient:
+    def vjp(self, seed: Tensor) -> Gradient:
         """Jᵀ·``seed``."""
         if self._function.outputs > 1:
-            return self._function.pull(self._current(), seed)
+            return self._function.vjp(self._current(), seed)
         return {param: part * seed[0] for param, part in self.gradient().items()}
 
-    def rows(self, rows: list[int]) -> Gradient:
+    def jacobian_rows(self, rows: list[int]) -> Gradient:
         """The gradients of some of the outputs, stacked."""
         if self._function.outputs > 1:
-            return self._function.rows(self._current(), rows)
+            return self._function.jacobian_rows(self._current(), rows)
         return {param: part[None] for param, part in self.gradient().items()}
 
     def _current(self) -> Tensor:

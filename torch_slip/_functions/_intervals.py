@@ -9,7 +9,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-_MOST_DEGREES = 2000  # With fewer degrees of freedom than there are, a bound is only safer.
+_MAX_DEGREES = 2000  # With fewer degrees of freedom than there are, a bound is only safer.
 _BETS = 12
 
 
@@ -24,7 +24,7 @@ def _root(is_above: Callable[[float], bool], low: float, high: float) -> float:
 @lru_cache(maxsize=1024)
 def student_quantile(risk: float, degrees: int) -> float:
     """The t that Student's distribution exceeds with the probability ``risk``."""
-    degrees = min(degrees, _MOST_DEGREES)
+    degrees = min(degrees, _MAX_DEGREES)
     angle = _root(lambda angle: _within(angle, degrees) >= 1 - 2 * risk, 0.0, math.pi / 2)
     return math.sqrt(degrees) * math.tan(angle)
 

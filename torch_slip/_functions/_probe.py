@@ -1,4 +1,4 @@
-"""Guards under which a callable is first tried."""
+"""The checks under which a callable is first tried."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ def random_states(device: torch.device) -> list[list[int]]:
     return [state.tolist() for state in states]
 
 
-class Watching(TorchFunctionMode):
+class OpCounter(TorchFunctionMode):
     """Collects the ``dtypes`` of floating-point results, and counts their ``elements``."""
 
     def __init__(self) -> None:
@@ -92,7 +92,7 @@ def watching_modules(notify: Callable[[nn.Module], None]) -> Iterator[None]:
 
 @contextmanager
 def refusing_stateful_modules(label: str, statistical: bool = False) -> Iterator[Buffers]:
-    """Raise if constraint ``label`` runs a module that is random, sharded or learning.
+    """Raise if constraint ``label`` runs a module that is random, sharded or updates buffers.
 
     A ``statistical`` constraint may run the first two.
     """

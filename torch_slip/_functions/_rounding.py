@@ -1,7 +1,7 @@
-"""Measuring the rounding level of a callable, which its dtypes do not tell.
+"""Measuring the rounding error of a callable, which its dtypes do not tell.
 
 Autocast, TF32 and cancellation all hide behind a float32 result. So the callable is evaluated at
-close points on a line, and the level is read from the scatter of their second differences, after
+close points on a line, and the error is read from the scatter of their second differences, after
 Moré and Wild, "Estimating Computational Noise" (2011).
 """
 
@@ -27,7 +27,7 @@ _PROBES = 3
 _NEAR_ZERO = 1e-3
 
 
-def rounding_level(
+def measured_roundoff(
     output: Callable[[], Tensor], params: Sequence[Tensor], relative: float, ranks: Ranks
 ) -> Tensor:
     """For each element of the flat ``output``, a change that rounding alone could make.
@@ -48,17 +48,17 @@ def rounding_level(
 
         centre, outward = output(), at(spacings[-1], signed=False)
         size = centre.abs() + ((outward - centre) / spacings[-1]).nan_to_num(0.0, 0.0, 0.0).abs()
-        level, settled = torch.zeros_like(centre), torch.zeros_like(centre, dtype=torch.bool)
+        roundoff, settled = torch.zeros_like(centre), torch.zeros_like(centre, dtype=torch.bool)
         for h in spacings:
             places = range(-(_POINTS // 2), _POINTS // 2 + 1)
             values = torch.stack([at(h * place) if place else centre for place in places])
             scatter, slope, smooth = _scatter(values)
             found = (_SIGMAS * scatter).maximum(relative * slope / h)
-            level = torch.where(settled | ~found.isfinite(), level, found)
+            roundoff = torch.where(settled | ~found.isfinite(), roundoff, found)
             settled |= smooth | ~found.isfinite()
             if not ranks.read(~settled.all()):
                 break
-    return ranks.max(level.maximum(relative * size).nan_to_num(0.0, 0.0))
+    return ranks.max(roundoff.maximum(relative * size).nan_to_num(0.0, 0.0))
 
 
 def term_sizes(output: Callable[[], Tensor], params: Sequence[Tensor], ranks: Ranks) -> Tensor:

@@ -1,1 +1,1 @@
-"""Linear algebra on the rows of several constraints at once."""
+"""Linear algebra on the Jacobian of several constraints at once."""

@@ -18,7 +18,9 @@ class FlatJacobian:
     def __init__(self, stacked: Jacobian, coordinates: Coordinates, dense: bool = False) -> None:
         self.stacked, self.coordinates = stacked, coordinates
         self.blocks, self.value = stacked.blocks, stacked.value
-        self.error = max((block.rounding for block in self.blocks if block.opaque), default=0.0)
+        self.error = max(
+            (block.rounding for block in self.blocks if block.is_callable), default=0.0
+        )
         """The relative error of the entries that autograd has computed."""
         self._matrix = coordinates.columns(stacked.matrices()) if dense else None
 
@@ -34,11 +36,11 @@ class FlatJacobian:
             return self._matrix @ d
         return self.stacked.jvp(self.coordinates.split(d))
 
-    def vjp(self, rows: Tensor) -> Tensor:
+    def vjp(self, z: Tensor) -> Tensor:
         """Jᵀz."""
         if self._matrix is not None:
-            return rows @ self._matrix
-        return self.coordinates.join(self.stacked.vjp(rows))
+            return z @ self._matrix
+        return self.coordinates.join(self.stacked.vjp(z))
 
     def gram_diagonal(self, weights: Tensor) -> Tensor:
         """The diagonal of J diag(weights) Jᵀ; an estimate for a callable with many outputs."""

@@ -1,4 +1,4 @@
-"""A problem in the paper's terms: one vector x, rows c(x) < 0, and Ax = b."""
+"""A problem in the paper's terms: one vector x, outputs c(x) < 0, and Ax = b."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class FlatProblem:
         units: Tensor | None = None,
     ) -> None:
         for block in problem.blocks:
-            if block.equality and block.opaque and not self.takes_curved_equalities:
+            if block.equality and block.is_callable and not self.takes_curved_equalities:
                 raise ConstraintError(
                     f"{block.label} may be nonlinear, but the paper's rules and "
                     'method="phase1" take only linear equalities. Write it as LinearEquality, or '
@@ -57,7 +57,7 @@ class FlatProblem:
     def multipliers(self, z: Tensor, y: Tensor) -> list[Tensor]:
         """One tensor for each of the user's constraints, from those of c and of A."""
         shaped: dict[Block, Tensor] = {}
-        for blocks, rows in ((self.inequalities, z), (self.A.blocks, y)):
-            parts = rows.split_with_sizes([block.size for block in blocks])
+        for blocks, joined in ((self.inequalities, z), (self.A.blocks, y)):
+            parts = joined.split_with_sizes([block.size for block in blocks])
             shaped |= {block: block.multipliers(part) for block, part in zip(blocks, parts)}
         return self.problem.multipliers(shaped)

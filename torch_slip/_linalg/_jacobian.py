@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import torch
@@ -15,7 +14,7 @@ from .._vector import WIDE, Vector
 
 
 class Jacobian:
-    """The rows of ``blocks`` in order, as functions of ``params``, at the stored point.
+    """The Jacobian of ``blocks`` with respect to ``params``, at the stored point.
 
     ``linears`` default to a fresh ``linearize()`` of each block. Directions are float64 vectors.
     """
@@ -33,49 +32,43 @@ class Jacobian:
         self.sizes = [len(linear.value) for linear in self.linears]
         self.value = self.join([linear.value for linear in self.linears])
 
-    def with_linears(self, linears: Iterable[Linear]) -> Jacobian:
-        """The same rows at the same point, with other models of them."""
-        other = copy.copy(self)
-        other.linears = list(linears)
-        return other
-
     def join(self, parts: Sequence[Tensor]) -> Tensor:
-        """One tensor of rows, from those of each block."""
+        """One vector over all outputs, from that of each block."""
         if not parts:
             return torch.zeros(0, dtype=WIDE, device=self.params[0].device)
         return parts[0] if len(parts) == 1 else torch.cat(list(parts))
 
-    def split(self, rows: Tensor) -> Sequence[Tensor]:
-        """The rows of each block."""
-        return [rows] if len(self.sizes) == 1 else rows.split_with_sizes(self.sizes)
+    def split(self, z: Tensor) -> Sequence[Tensor]:
+        """The inverse of ``join``."""
+        return [z] if len(self.sizes) == 1 else z.split_with_sizes(self.sizes)
 
     @cached_property
     def equality(self) -> Tensor:
-        """Which rows are equalities."""
+        """Which outputs are equalities."""
         flags = zip(self.linears, self.blocks)
         return self.join([torch.full_like(lin.value, b.equality) for lin, b in flags]).bool()
 
-    def floor(self) -> Tensor:
-        """The rounding level of each row."""
-        return self.join([b.floor(linear) for b, linear in zip(self.blocks, self.linears)])
+    def roundoff(self) -> Tensor:
+        """The rounding error of each output."""
+        return self.join([b.roundoff_at(linear) for b, linear in zip(self.blocks, self.linears)])
 
     def jvp(self, direction: Vector) -> Tensor:
         """J d."""
-        return self.rows_of(lambda linear, parts: linear.jvp(parts), direction)
+        return self.map_blocks(lambda linear, parts: linear.jvp(parts), direction)
 
-    def vjp(self, rows: Tensor) -> Vector:
+    def vjp(self, z: Tensor) -> Vector:
         """Jᵀz."""
-        return self.sum_of(lambda linear, part: linear.vjp(part), rows)
+        return self.sum_of(lambda linear, part: linear.vjp(part), z)
 
     def gram_diagonal(self, weights: Vector) -> Tensor:
         """The diagonal of J diag(weights) Jᵀ; an estimate for a callable with many outputs."""
-        return self.rows_of(lambda linear, parts: linear.gram_diagonal(parts), weights)
+        return self.map_blocks(lambda linear, parts: linear.gram_diagonal(parts), weights)
 
     def matrices(self) -> list[Tensor]:
         """J as one dense (rows, elements) matrix for each parameter."""
         return self.stacked(lambda linear: linear.matrices())
 
-    def rows_of(self, apply: Callable[[Linear, list[Tensor]], Tensor], vector: Vector) -> Tensor:
+    def map_blocks(self, apply: Callable[[Linear, list[Tensor]], Tensor], vector: Vector) -> Tensor:
         """Join what ``apply`` makes of each block's share of ``vector``."""
         return self.join(
             [
@@ -86,10 +79,10 @@ class Jacobian:
             ]
         )
 
-    def sum_of(self, apply: Callable[[Linear, Tensor], list[Tensor]], rows: Tensor) -> Vector:
-        """Add up what ``apply`` makes of each block's share of ``rows``."""
+    def sum_of(self, apply: Callable[[Linear, Tensor], list[Tensor]], z: Tensor) -> Vector:
+        """Add up what ``apply`` makes of each block's share of ``z``."""
         total: dict[int, Tensor] = {}
-        for linear, places, part in zip(self.linears, self.places, self.split(rows)):
+        for linear, places, part in zip(self.linears, self.places, self.split(z)):
             for t, term in zip(places, apply(linear, part) if places else ()):
                 total[t] = total[t] + term if t in total else term
         return Vector(

@@ -12,7 +12,7 @@ from .._conjugate_gradients import conjugate_gradients
 from .._vector import largest
 from ._flat_jacobian import FlatJacobian
 
-_MOST_DENSE_ENTRIES = 1 << 20
+_MAX_DENSE_ENTRIES = 1 << 20
 
 
 class NullSpace(ABC):
@@ -32,7 +32,7 @@ def null_space(A: FlatJacobian, weights: Tensor | None = None) -> NullSpace:
     weights = A.coordinates.ones() if weights is None else weights
     if not len(A.value):
         return _WholeSpace(weights)
-    if 0 < len(A.value) * len(weights) <= _MOST_DENSE_ENTRIES:
+    if 0 < len(A.value) * len(weights) <= _MAX_DENSE_ENTRIES:
         return FactoredNullSpace(A.matrix(), weights, error=A.error)
     return _IteratedNullSpace(A, weights)
 

@@ -49,7 +49,7 @@ class Surroundings:
         self._response = torch.zeros_like(point.g) if found is None else found
         self.slope = max(max_norm(self._response), max_norm(point.g))
         """The largest element of ∇f that a move as long as x would meet."""
-        self.is_level = found is not None and not self.slope
+        self.is_flat = found is not None and not self.slope
         """Whether ∇f is exactly 0 all around."""
 
     def least_slope(self, tolerance: float) -> float:
@@ -63,9 +63,9 @@ class Surroundings:
         return min(self.slope, wanted)
 
     def hides_a_variable(self, z: Tensor, tolerance: float) -> bool:
-        """Whether f still pulls at some variable, judged by that variable's own gradients.
+        """Whether some variable is not yet stationary, judged by its own gradients nearby.
 
-        The norm in ``kkt_error`` overlooks one whose unit is much too small.
+        The norm in ``kkt_error`` overlooks a variable whose unit is much too small.
         """
         g, residual = self._point.g, self._point.residual(z)
         unsettled = residual.abs() > math.sqrt(tolerance) * self._response.maximum(g.abs())

@@ -45,7 +45,7 @@ class _Iteration:
     def advance(self, mu: float, clip: bool) -> bool:
         """One step, which returns whether it ended on the central path at ``mu``.
 
-        With ``clip``, each row is kept positive by itself, so that none blocks the others. That
+        With ``clip``, each output is kept positive by itself, so that none blocks the others. That
         is fast but can cycle. Without it they share one step length.
         """
         point, z, slack = self.point, self.z, self.slack
@@ -71,7 +71,7 @@ class _Iteration:
         return float(self.z.dot(self.slack)) / len(self.z)
 
     def promise(self) -> float:
-        """The dual bound on how far the quadratic model can fall, per row."""
+        """The dual bound on how far the quadratic model can fall, per output."""
         return float(self.d.dot(self.Hd) / 2 + self.z.dot(self.room)) / len(self.z)
 
 
@@ -117,7 +117,7 @@ def _well_centred(point: Iterate, d: Tensor) -> tuple[Tensor, Tensor]:
 def correction(
     metric: Metric, point: Iterate, mu: float, planned: Tensor, rise: Tensor, longest: float
 ) -> Tensor | None:
-    """What the subproblem adds to a step when the rows ``rise`` above their linear models.
+    """What the subproblem adds to a step when the outputs ``rise`` above their linear models.
 
     ``planned`` is the room that the step was to leave. None if that takes more than ``longest``.
     """

@@ -27,8 +27,8 @@ class Iterate:
         bounds = flat.linearize(flat.bounds)
         self.general = flat.linearize(flat.general, flat.dense)
         self.s = -torch.cat([bounds.value, self.general.value])
-        self.theta = torch.cat([bounds.stacked.floor(), self.general.stacked.floor()])
-        # A row already within θ of its boundary may stay there, but hardly come nearer.
+        self.theta = torch.cat([bounds.stacked.roundoff(), self.general.stacked.roundoff()])
+        # An output already within θ of its boundary may stay there, but hardly come nearer.
         self.room = torch.maximum(self.s - self.theta, 1e-3 * self.s)
 
     def is_finite(self) -> bool:
@@ -37,7 +37,7 @@ class Iterate:
 
     @cached_property
     def lengths(self) -> Tensor:
-        """‖∇cᵢ‖ for each row."""
+        """‖∇cᵢ‖ for each output."""
         return torch.cat([self.flat.slope.abs(), self.general.lengths()])
 
     def in_units(self, units: Tensor) -> Iterate:

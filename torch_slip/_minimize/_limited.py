@@ -13,7 +13,7 @@ from ._iterate import Iterate
 from ._metric import Metric, NewtonSystem
 
 _MEMORY = 8
-_MOST_ITERATIONS = 500
+_MAX_ITERATIONS = 500
 
 
 class LimitedMetric(Metric):
@@ -54,7 +54,7 @@ class LimitedMetric(Metric):
 
 
 class _LimitedSystem(NewtonSystem):
-    """The bounds join the diagonal of H. The other rows, C, are solved for in C H⁻¹Cᵀ + 1/w."""
+    """The bounds join the diagonal of H. The other outputs, C, are solved for in C H⁻¹Cᵀ + 1/w."""
 
     def __init__(self, metric: LimitedMetric, point: Iterate, weights: Tensor) -> None:
         self._metric, self._point, self._flat = metric, point, point.flat
@@ -85,7 +85,7 @@ class _LimitedSystem(NewtonSystem):
             lambda v: C.jvp(self._inverse(C.vjp(v))) + self._softness * v,
             C.jvp(d) + shift,
             C.gram_diagonal(self._diagonal) + self._softness,
-            most=min(4 * len(shift), _MOST_ITERATIONS),
+            most=min(4 * len(shift), _MAX_ITERATIONS),
             reduction=1e-10,
         )
         return d - self._inverse(C.vjp(v)), v

@@ -53,10 +53,10 @@ def lower_neighbour(objective: Objective, point: Iterate, sizes: Tensor) -> Iter
     return None
 
 
-def levels_off(objective: Objective, point: Iterate, start: Tensor, gap: float) -> bool:
+def flattens_out(objective: Objective, point: Iterate, start: Tensor, gap: float) -> bool:
     """Whether elements have run away from ``start``, and doubling them changes f by under ``gap``.
 
-    Then f nears a level that it never reaches, like a peak that has been widened into a line.
+    Then f approaches a limit that it never reaches, and the point is not a minimum.
     """
     away = point.x.abs() * point.flat.units > _RUNAWAY * start.abs().clamp_min(1)
     if not away.any():
@@ -67,7 +67,7 @@ def levels_off(objective: Objective, point: Iterate, start: Tensor, gap: float) 
 
 
 def _length(objective: Objective) -> float:
-    """The share of a move that a probe takes: short, but far above the rounding level."""
+    """The share of a move that a probe takes: short, but far above the rounding error."""
     return objective.rounding ** (1 / 3)
 
 

@@ -18,7 +18,7 @@ _DENSE_ENTRIES = 1 << 24
 
 
 class SplitProblem(FlatProblem):
-    """The free elements and the rows of ``problem``.
+    """The free elements and the outputs of ``problem``.
 
     The inequalities are listed as the ``bounds``, then the ``general`` ones. Bound i is on
     ``element[i]``, and ``slope[i]`` is its derivative. A ``dense`` problem is held as matrices.
@@ -30,7 +30,7 @@ class SplitProblem(FlatProblem):
     basis: Tensor | None
 
     def __init__(self, problem: Problem, units: Tensor | None = None) -> None:
-        blocks = [b for b in problem.blocks if b.size and (b.params or b.opaque)]
+        blocks = [b for b in problem.blocks if b.size and (b.params or b.is_callable)]
         self.bounds = [b for b in blocks if b.intervals is not None]
         self.general = [b for b in blocks if b.intervals is None and not b.equality]
         equalities = [b for b in blocks if b.equality]
@@ -43,11 +43,11 @@ class SplitProblem(FlatProblem):
         self.element = (bounds.jvp(places).abs().long() - 1).clamp_min(0)
         self.slope = bounds.jvp(self.coordinates.ones())
 
-        rows = sum(b.size for b in self.general + equalities)
+        outputs = sum(b.size for b in self.general + equalities)
         coupled = sum(b.size for b in blocks if not b.separable)
         most = _DENSE_ELEMENTS_IF_COUPLED if 10 * coupled > self.n else _DENSE_ELEMENTS
         stored = sum(p.numel() for p in self.params)
-        self.dense = self.n <= most and rows * stored <= _DENSE_ENTRIES
+        self.dense = self.n <= most and outputs * stored <= _DENSE_ENTRIES
         self.curved = [f for f in problem.functions if f.equality]
         self._factor()
 
@@ -67,19 +67,21 @@ class SplitProblem(FlatProblem):
         else:
             self.P, self.basis = null_space(A), None
         linears = dict(zip(A.blocks, A.stacked.linears))
-        self._levels: dict[Block, Tensor] = {f: f.follow_terms(linears[f]) for f in self.curved}
+        self._roundoffs: dict[Block, Tensor] = {
+            f: f.roundoff_from_terms(linears[f]) for f in self.curved
+        }
 
     def excess_drift(self) -> Tensor | None:
-        """The equalities' values at the stored point; None while within their rounding level."""
+        """The equalities' values at the stored point; None while within their rounding error."""
         values, excessive = [], False
         for block in self.A.blocks:
-            if block in self._levels:
-                value, level = block.value(), self._levels[block]
+            if block in self._roundoffs:
+                value, roundoff = block.value(), self._roundoffs[block]
             else:
                 linear = block.linearize()
-                value, level = linear.value, block.floor(linear)
+                value, roundoff = linear.value, block.roundoff_at(linear)
             values.append(value)
-            excessive = excessive or not (value.abs() <= level).all()
+            excessive = excessive or not (value.abs() <= roundoff).all()
         return torch.cat(values) if excessive else None
 
     def tangent(self, vector: Tensor) -> Tensor:
@@ -88,6 +90,6 @@ class SplitProblem(FlatProblem):
             return self.basis @ (vector @ self.basis)
         return self.P.project(vector)[0]
 
-    def onto_elements(self, rows: Tensor) -> Tensor:
-        """For each element, the sum over its bounds of ``rows``."""
-        return rows.new_zeros(max(self.n, 1)).index_add_(0, self.element, rows)[: self.n]
+    def onto_elements(self, outputs: Tensor) -> Tensor:
+        """For each element, the sum over its bounds of ``outputs``."""
+        return outputs.new_zeros(max(self.n, 1)).index_add_(0, self.element, outputs)[: self.n]

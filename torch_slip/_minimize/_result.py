@@ -32,7 +32,7 @@ class Stop(Enum):
     )
     PLATEAU = (
         "stalled",
-        "Stalled on a plateau: the objective is level here, so nothing shows whether it is lower "
+        "Stalled on a plateau: the objective is flat here, so nothing shows whether it is lower "
         "elsewhere. Start where it responds to the parameters, or bound them to that range.",
     )
     UNBOUNDED = (
@@ -47,31 +47,42 @@ class Stop(Enum):
 
 @dataclass(frozen=True)
 class MinimizeResult:
-    """The outcome of ``minimize``. The parameters hold the point, which is strictly feasible."""
+    """What ``minimize`` returns. The parameters hold the point, which is strictly feasible.
+
+    Attributes:
+        fun: The objective at the point.
+        success: Whether ``status`` is "converged" or "rounding".
+        status: Why the run stopped: one of those two, "max_steps", "stalled" or "unbounded".
+        message: The same in a sentence, with what to try if the run failed.
+        multipliers: A float64 tensor for each constraint: z >= 0 for inequalities, and y for
+            equalities.
+        stationarity: The largest element of |∇f + ∇c z + Aᵀy|, over the elements that may move.
+        complementarity: The largest |zᵢcᵢ(x)|.
+        feasibility: The largest element of |Ax − b|.
+        relative_stationarity: The paper's measure: the norm of the projected barrier gradient at
+            the end, divided by that at the start.
+        mu: The last barrier parameter; 0 without inequalities.
+        steps: The steps taken after the first feasible point.
+        evaluations: The calls of the objective.
+        gradient_evaluations: The backward passes through the objective.
+
+    >>> from torch_slip import minimize
+    >>> x = torch.zeros(1, dtype=torch.float64, requires_grad=True)
+    >>> result = minimize(lambda: (x - 3).square().sum(), [x], [lambda: x - 1])
+    >>> result.status, round(result.fun, 4)
+    ('converged', 4.0)
+    """
 
     fun: float
-    """The objective at the point."""
     success: bool
-    """Whether ``status`` is "converged" or "rounding"."""
     status: Status
-    """Why the run stopped, in a word."""
     message: str
-    """Why the run stopped, and what to try if it failed."""
     multipliers: list[Tensor] = field(repr=False)
-    """A float64 tensor for each constraint: z >= 0 for inequalities, and y for equalities."""
     stationarity: float
-    """The largest element of |∇f + ∇c z + Aᵀy|, over the elements that are free to move."""
     complementarity: float
-    """The largest |zᵢcᵢ(x)|."""
     feasibility: float
-    """The largest element of |Ax − b|."""
     relative_stationarity: float
-    """The paper's measure: the norm of the projected barrier gradient, last over first."""
     mu: float
-    """The last barrier parameter; 0 without inequalities."""
     steps: int
-    """The steps taken after the first feasible point."""
     evaluations: int
-    """The calls of the objective."""
     gradient_evaluations: int
-    """The backward passes through the objective."""

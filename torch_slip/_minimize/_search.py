@@ -18,7 +18,7 @@ _TRIALS = 60
 _CORRECTIONS = 4
 _ARMIJO = 1e-4
 _REACH = 10
-_LEVEL = 0.25
+_FLAT = 0.25
 _KEPT_SLACK = 0.1
 """A trial point must keep this share of the slack that the linear model planned for it."""
 
@@ -43,7 +43,9 @@ class LineSearch:
         self.noise = objective.rounding * abs(point.f) + float(direction.z.dot(point.theta))
         if self.flat.curved:  # f changes with each equality's error, at the rate of its multiplier.
             y = self.flat.P.project(point.g + point.vjp(direction.z))[1]
-            self.noise += float(y.abs().dot(self.flat.A.value.abs() + self.flat.A.stacked.floor()))
+            self.noise += float(
+                y.abs().dot(self.flat.A.value.abs() + self.flat.A.stacked.roundoff())
+            )
 
     def run(self) -> Move | None:
         """The accepted point, which is then stored. Without one, the old point is."""
@@ -75,7 +77,7 @@ class LineSearch:
                 continue
             if fall >= _ARMIJO * max(promised, 0.0) - self.noise:
                 reached = Iterate(self.flat, f, self.objective.gradient())
-                if reached.is_finite() and not self._levels_off(reached):
+                if reached.is_finite() and not self._flattens_out(reached):
                     return Move(reached, gamma)
             # The minimiser of the parabola that starts as promised and ends as found.
             vertex = 0.5 * promised / (promised - fall) if promised > max(fall, 0.0) else 0.25
@@ -83,13 +85,13 @@ class LineSearch:
         point.store()
         return None
 
-    def _levels_off(self, reached: Iterate) -> bool:
+    def _flattens_out(self, reached: Iterate) -> bool:
         """Whether the step has jumped to a plateau, past the range in which f has its shape.
 
         A parabola that falls so much less than its slope promised is rising steeply at the end.
         """
         step = reached.x - self.point.x
-        share = -_LEVEL * float(self.point.g.dot(step))
+        share = -_FLAT * float(self.point.g.dot(step))
         fell_short = self.point.f - reached.f < share - 10 * self.noise
         return fell_short and abs(float(reached.g.dot(step))) < share
 

@@ -17,14 +17,14 @@ from ._iterate import Iterate
 from ._limited import LimitedMetric
 from ._metric import Metric
 from ._objective import Objective
-from ._probe import levels_off, lower_neighbour
+from ._probe import flattens_out, lower_neighbour
 from ._problem import SplitProblem
 from ._result import MinimizeResult, Stop
 from ._search import LineSearch
 from ._units import first_units, measured_units
 
 _SHARE = 0.2
-_LEAST_SHARE = 0.01
+_MIN_SHARE = 0.01
 _PATIENCE = 8
 _FIRST_REVIEW = 50
 _HUGE = 1e15
@@ -56,7 +56,7 @@ class Minimizer:
         self._sizes = self.first.x.abs()
         """The largest that each element has been, in the user's units."""
         self._f_at_stall, self._next_review = math.inf, _FIRST_REVIEW
-        self._forget()
+        self._reset_hessian()
 
     def run(self) -> Stop:
         """Step until there is a reason to stop."""
@@ -64,10 +64,10 @@ class Minimizer:
             return Stop.CONVERGED
         stop = None
         while stop is None:
-            stop = self._iterate() if self.point.g.any() else self._leave_level_ground()
+            stop = self._iterate() if self.point.g.any() else self._leave_flat_point()
         if stop in (Stop.CONVERGED, Stop.ROUNDING):
             gap = self.tolerance**0.5 * abs(self.point.f)
-            if gap and levels_off(self.objective, self.point, self.first.x, gap):
+            if gap and flattens_out(self.objective, self.point, self.first.x, gap):
                 return Stop.PLATEAU
         return stop
 
@@ -83,7 +83,7 @@ class Minimizer:
             return Stop.UNBOUNDED
         return self._step(found, error)
 
-    def _forget(self) -> None:
+    def _reset_hessian(self) -> None:
         """Start again from a multiple of the identity for H."""
         self.metric = _plain_metric(self.point, self.least_slope)
         self._share, self._idle, self._least_error = _SHARE, 0, math.inf
@@ -123,7 +123,7 @@ class Minimizer:
         self._sizes = self._sizes.maximum(self.point.x.abs() * point.flat.units)
         self.metric.carry(self.point.flat)
         self.metric.update(self.point.x - point.x, self.point.pull(self.z) - pull)
-        self._share = max(self._share / 2, _LEAST_SHARE) if move.gamma == 1 else _SHARE
+        self._share = max(self._share / 2, _MIN_SHARE) if move.gamma == 1 else _SHARE
         progress = point.f - self.point.f > search.noise or error < 0.9 * self._least_error
         self._idle = 0 if progress else self._idle + 1
         self._least_error = min(error, self._least_error)
@@ -137,13 +137,13 @@ class Minimizer:
         return None
 
     def _confirm(self) -> Stop | None:
-        """Hold a point that looks converged against its surroundings."""
+        """Check a point that looks converged against the gradients around it."""
         around = Surroundings(self.objective, self.point, self._sizes)
         self.least_slope = min(self.least_slope, around.least_slope(self.tolerance))
         if self._error() > self.tolerance:
             return None
-        doubtful = around.hides_a_variable(self.z, self.tolerance)
-        if doubtful and (lower := self._step_in(self._measured_units())):
+        badly_scaled = around.hides_a_variable(self.z, self.tolerance)
+        if badly_scaled and (lower := self._step_in(self._measured_units())):
             return self._restart_at(lower)
         return Stop.CONVERGED
 
@@ -152,16 +152,16 @@ class Minimizer:
         if self.point.f < self._f_at_stall - 10 * noise:
             self._f_at_stall = self.point.f
             for function in self.point.flat.curved:  # Its rounding may have outgrown its tolerance.
-                function.measure_rounding()
+                function.measure_roundoff()
                 self.point.revisit()
-            self._forget()
+            self._reset_hessian()
             return None
         self._direction()
         units = self._measured_units()
         around = Surroundings(self.objective, self.point, self._sizes.maximum(units), smooth=True)
         near = around.slope and kkt_error(self.point, self.z, around.slope) <= self.tolerance**0.5
-        doubtful = not near or around.hides_a_variable(self.z, self.tolerance)
-        if doubtful and (lower := self._step_in(units)):
+        badly_scaled = not near or around.hides_a_variable(self.z, self.tolerance)
+        if badly_scaled and (lower := self._step_in(units)):
             return self._restart_at(lower)
         if near:
             return Stop.ROUNDING
@@ -169,7 +169,7 @@ class Minimizer:
             return Stop.UNBOUNDED
         return Stop.PLATEAU if around.slope <= self.tolerance * abs(self.point.f) else Stop.STALLED
 
-    def _leave_level_ground(self) -> Stop | None:
+    def _leave_flat_point(self) -> Stop | None:
         """Tell a minimum from a saddle and from a plateau, where ∇f is exactly 0."""
         point, self.z = self.point, torch.zeros_like(self.z)
         sizes = self._sizes.where(self._sizes > 0, 1.0)
@@ -177,8 +177,8 @@ class Minimizer:
         if neighbour is not None:
             return self._restart_at(neighbour)
         # A plateau may lie above anything, but a loss that has reached 0 is taken as minimal.
-        level = point.f and Surroundings(self.objective, point, sizes).is_level
-        return Stop.PLATEAU if level else Stop.CONVERGED
+        is_flat = point.f and Surroundings(self.objective, point, sizes).is_flat
+        return Stop.PLATEAU if is_flat else Stop.CONVERGED
 
     def _measured_units(self) -> Tensor:
         point = self.point
@@ -191,7 +191,7 @@ class Minimizer:
         """Where a step in other ``units`` ends, if it gains over the tolerance and ``beat``."""
         point = self.point.in_units(units)
         metric = _plain_metric(point, self.least_slope, point.residual(self.z))
-        found = direction(metric, point, self.z, _LEAST_SHARE, self._least_mu())
+        found = direction(metric, point, self.z, _MIN_SHARE, self._least_mu())
         search = LineSearch(self.objective, metric, point, found)
         move = search.run()
         worthwhile = self._allowed_gap() + 10 * search.noise
@@ -207,7 +207,7 @@ class Minimizer:
             return Stop.MAX_STEPS
         self.point, self.steps = point, self.steps + 1
         self.least_slope = max_norm(point.g) or self.least_slope
-        self._forget()
+        self._reset_hessian()
         return None
 
     def _is_far(self) -> bool:

@@ -119,12 +119,12 @@ def interval(lower: Bound, upper: Bound, owner: str) -> tuple[Tensor, Tensor]:
     return low, high
 
 
-def stamp_of(*values: Any) -> Hashable:
+def fingerprint_of(*values: Any) -> Hashable:
     """A value that changes when one of ``values`` is replaced or edited in place."""
-    return tuple(map(_stamp, values))
+    return tuple(map(_fingerprint, values))
 
 
-def _stamp(value: Any) -> Hashable:
+def _fingerprint(value: Any) -> Hashable:
     if value is None or isinstance(value, int | float):
         return value
     return _Identity(value)

@@ -31,8 +31,8 @@ class MatrixLinear(Linear):
     def jvp(self, direction: Sequence[Tensor]) -> Tensor:
         return self._apply(self.columns, direction)
 
-    def vjp(self, rows: Tensor) -> list[Tensor]:
-        return [m.t().mv(rows).view(local(p).shape) for m, p in zip(self.columns, self.params)]
+    def vjp(self, z: Tensor) -> list[Tensor]:
+        return [m.t().mv(z).view(local(p).shape) for m, p in zip(self.columns, self.params)]
 
     def gram_diagonal(self, weights: Sequence[Tensor]) -> Tensor:
         return self._apply(self._squares, weights)

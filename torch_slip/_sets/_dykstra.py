@@ -20,11 +20,12 @@ Point = dict[Tensor, Tensor]
 """A float64 tensor for each parameter."""
 
 Normals = dict[Block, list[Tensor]]
+"""For each set, what its last projection removed: Dykstra's correction terms."""
 Read = Callable[[Tensor], Any]
 
 SWEEPS = 100
 _RESTARTS = 3
-_NOTHING = 1e-30  # A point of this size was at 0, and has only been moved off a bound.
+_NEGLIGIBLE = 1e-30  # A point of this size was at 0, and has only been moved off a bound.
 
 
 def require_joinable(blocks: Sequence[Block]) -> None:
@@ -43,10 +44,10 @@ def require_joinable(blocks: Sequence[Block]) -> None:
 
 
 def in_order(blocks: Sequence[Block]) -> list[Block]:
-    """The sets among ``blocks``. A sweep ends on those that can spare the least error."""
+    """The blocks to project on, in order. Those that tolerate the least error come last."""
     covered = [block.covers for block in blocks]
     members = [block for block in blocks if block not in covered]
-    return sorted(members, key=lambda block: (block.equality, -block.breadth))
+    return sorted(members, key=lambda block: (block.equality, -block.sensitivity))
 
 
 def sweeps(target: Point, normals: Normals, depths: dict[Block, Depth]) -> Iterator[Point]:
@@ -56,13 +57,13 @@ def sweeps(target: Point, normals: Normals, depths: dict[Block, Depth]) -> Itera
     to which Nesterov's momentum applies; it starts anew whenever it points the wrong way.
     """
     one = next(iter(target.values())).new_ones(())
-    before, age = dict(normals), 0 * one
+    before, iterations = dict(normals), 0 * one
     while True:
-        momentum, point, ahead = age / (age + 3), dict(target), {}
+        momentum, point, ahead = iterations / (iterations + 3), dict(target), {}
         for block, parts in normals.items():
             ahead[block] = [n.lerp(old, -momentum) for n, old in zip(parts, before[block])]
             point.update((p, point[p] - n) for p, n in zip(block.params, ahead[block]))
-        before, regret = dict(normals), 0 * one
+        before, uphill = dict(normals), 0 * one
         for place, block in enumerate(normals):
             wanted = [point[p] + n for p, n in zip(block.params, ahead[block])]
             found = block.nearest(wanted, [one] * len(wanted), depths[block])
@@ -73,14 +74,14 @@ def sweeps(target: Point, normals: Normals, depths: dict[Block, Depth]) -> Itera
                     map(torch.sub, ahead[block], new),
                     map(torch.sub, new, before[block]),
                 )
-                regret = regret + block.shards.sum(dot(turn, advance))
-        age = torch.where(regret > 0, 0.0, age + 1)
+                uphill = uphill + block.shards.sum(dot(turn, advance))
+        iterations = torch.where(uphill > 0, 0.0, iterations + 1)
         yield point
 
 
-def settle(blocks: Sequence[Block], point: Point, read: Read) -> bool:
+def store_and_check(blocks: Sequence[Block], point: Point, read: Read) -> bool:
     """Store ``point``, moved onto the equalities, and tell whether all ``blocks`` then hold."""
-    point = _settled(blocks, point)
+    point = _on_affine_part(blocks, point)
     _store(point)
     equalities = [block for block in blocks if block.equality]
     if len(blocks) > len(equalities) > 0 and _fails(equalities, read):
@@ -90,7 +91,7 @@ def settle(blocks: Sequence[Block], point: Point, read: Read) -> bool:
 
 
 def _fails(blocks: Sequence[Block], read: Read) -> bool:
-    return read(~torch.stack([block.is_clear() for block in blocks]).all())
+    return read(~torch.stack([block.holds_safely() for block in blocks]).all())
 
 
 def _store(point: Point) -> None:
@@ -98,33 +99,33 @@ def _store(point: Point) -> None:
         local(param).copy_(part)
 
 
-def _settled(blocks: Sequence[Block], point: Point) -> Point:
+def _on_affine_part(blocks: Sequence[Block], point: Point) -> Point:
     point = dict(point)
     for block in blocks:
-        point.update(zip(block.params, block.settle([point[p] for p in block.params])))
+        point.update(zip(block.params, block.project_affine([point[p] for p in block.params])))
     return point
 
 
 def _corrected(blocks: Sequence[Block], equalities: list[Block], point: Point, read: Read) -> Point:
-    """The nearest point to the stored one on the linear ``equalities`` that is also settled."""
+    """The nearest point to the stored one on the ``equalities`` and the sets' affine parts."""
     linears = [block.linearize() for block in equalities]
     zeros = {param: torch.zeros_like(part) for param, part in point.items()}
-    origin = _settled(blocks, zeros)
+    origin = _on_affine_part(blocks, zeros)
 
-    def pull(rows: Tensor) -> Point:
+    def vjp(z: Tensor) -> Point:
         total = dict(zeros)
-        for linear, part in zip(linears, rows.split([len(f.value) for f in linears])):
+        for linear, part in zip(linears, z.split([len(f.value) for f in linears])):
             total.update((p, total[p] + term) for p, term in zip(linear.params, linear.vjp(part)))
-        return {p: part - origin[p] for p, part in _settled(blocks, total).items()}
+        return {p: part - origin[p] for p, part in _on_affine_part(blocks, total).items()}
 
-    def gram(rows: Tensor) -> Tensor:
-        change = pull(rows)
+    def gram(z: Tensor) -> Tensor:
+        change = vjp(z)
         return torch.cat([f.jvp([change[p] for p in f.params]) for f in linears])
 
     miss = torch.cat([linear.value for linear in linears])
     diagonal = torch.cat([f.gram_diagonal([zeros[p] + 1 for p in f.params]) for f in linears])
-    rows, _ = conjugate_gradients(gram, miss, diagonal, 2 * len(miss), read=read)
-    return {p: local(p).to(WIDE) - change for p, change in pull(rows).items()}
+    z, _ = conjugate_gradients(gram, miss, diagonal, 2 * len(miss), read=read)
+    return {p: local(p).to(WIDE) - change for p, change in vjp(z).items()}
 
 
 def enter(blocks: Sequence[Block], margin: float, read: Read) -> bool:
@@ -135,14 +136,14 @@ def enter(blocks: Sequence[Block], margin: float, read: Read) -> bool:
 
     def sweeps_from(start: Point, share: float) -> Iterator[Point]:
         normals = {block: [0 * start[p] for p in block.params] for block in members}
-        depths = {block: Depth(share * block.breadth, 2.0) for block in members}
+        depths = {block: Depth(share * block.sensitivity, 2.0) for block in members}
         return islice(sweeps(start, normals, depths), SWEEPS)
 
     near = next(sweeps_from(point, 0.0)).values()
     typical = math.sqrt(read(dot(near, near)) / count)
-    typical = typical if typical > _NOTHING else 1.0
+    typical = typical if typical > _NEGLIGIBLE else 1.0
     for share in [margin] * _RESTARTS + [margin**2] * _RESTARTS + [0.0]:
         for point in sweeps_from(point, share * typical):  # noqa: B020
-            if settle(blocks, point, read):
+            if store_and_check(blocks, point, read):
                 return True
     return False

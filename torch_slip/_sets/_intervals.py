@@ -13,7 +13,7 @@ from torch import Tensor
 from .._torch import foreach_copy_
 from .._vector import WIDE, largest, working_dtype
 from ._protocol import Block, Depth
-from ._region import Landing, Region, Update
+from ._region import ProjectionInput, ProjectionResult, Region
 from ._scaling import Scaling
 
 
@@ -39,25 +39,25 @@ class Intersection(Region):
         if self.uniform:
             lower, low, high, upper = zip(*(block.ends for block in blocks))
             self.key = self._ends = max(lower), max(low), min(high), min(upper)
-            self.most_slack = max(min(upper) - max(lower), 0.0) / 2
+            self.max_slack = max(min(upper) - max(lower), 0.0) / 2
 
     def joint_shape(self, regions: int) -> tuple[int, ...] | None:
         return (-1,) if regions > 1 else None
 
-    def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
+    def excess(self, points: list[Tensor], roundings: float = 0.0) -> Tensor:
         (x,) = points
         if not self.uniform:
-            peak = reduce(torch.maximum, [block.peak_at(x) for block in self.blocks])
+            max_value = reduce(torch.maximum, [block.max_value_at(x) for block in self.blocks])
             inside = ((x >= self.lowest) & (x <= self.highest)).all()
-            return torch.where(inside, peak.clamp_max(-1e-300), 1.0)
+            return torch.where(inside, max_value.clamp_max(-1e-300), 1.0)
         if not x.numel():
             return largest(x)
         (lower, low, high, upper), (least, most) = (
             self._ends,
             torch.stack(torch.aminmax(x)).to(WIDE),
         )
-        peak = torch.maximum(lower - least, most - upper)  # It is NaN at an infinite element.
-        return peak.where((least >= low) & (most <= high), 1.0)
+        max_value = torch.maximum(lower - least, most - upper)  # It is NaN at an infinite element.
+        return max_value.where((least >= low) & (most <= high), 1.0)
 
     def limits(self, theta: float) -> tuple[Any, Any]:
         """The bounds of N(θ), as numbers or tensors. They stay inside when rounded for storage."""
@@ -71,23 +71,23 @@ class Intersection(Region):
         return lowest + margin, highest - margin
 
     def weights(self, scalings: list[Scaling], sizes: list[int]) -> list[Any]:
-        """The clamp needs none. Only the report does, which is seldom asked for."""
+        """The clamp itself needs no W. It is computed only for a force, or for the report."""
         return [scalings[0].diagonal()] if self.keeps_force else scalings
 
     def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
         return [target[0].clamp(*self.limits(depth.theta))]
 
-    def advance(self, update: Update) -> Landing:
+    def project_step(self, update: ProjectionInput) -> ProjectionResult:
         if self.keeps_force:
-            return super().advance(update)
+            return super().project_step(update)
         (y,), (scaling,), limits = update.points, update.w, self.limits(update.depth.theta)
         self._unclamped = self._unclamped or [torch.empty_like(y)]
         foreach_copy_(self._unclamped, [y])
 
-        def held() -> list[Tensor]:
+        def bound_forces() -> list[Tensor]:
             return [(y - y.clamp(*limits)) / scaling.diagonal() for y in self._unclamped]
 
-        return Landing([y.clamp_(*limits)], held=held)
+        return ProjectionResult([y.clamp_(*limits)], bound_forces=bound_forces)
 
     def report(self, z: Tensor, forces: list[Tensor]) -> dict[Block, Tensor]:
         return self.multipliers(forces[0])

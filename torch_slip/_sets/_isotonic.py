@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._vector import running_sum, totals
 
-_MOST_PAIRS = 1 << 16
+_MAX_PAIRS = 1 << 16
 
 
 def isotonic(y: Tensor, weight: Tensor) -> Tensor:
@@ -18,7 +18,7 @@ def isotonic(y: Tensor, weight: Tensor) -> Tensor:
     While ``y`` is small, this is a closed form. Otherwise it reads the host once in each of a few
     rounds.
     """
-    if y.numel() * y.shape[-1] <= _MOST_PAIRS:
+    if y.numel() * y.shape[-1] <= _MAX_PAIRS:
         return _from_all_means(y, weight)
     return _by_pooling(y.flatten(), weight.flatten(), y.shape[-1]).view(y.shape)
 

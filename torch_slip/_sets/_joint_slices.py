@@ -1,4 +1,4 @@
-"""The slices of many tensors in one row, so that their numbers are worked out together."""
+"""The slices of many tensors in one sequence, so that their norms are computed together."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ class JointSlices:
 
     @staticmethod
     def of(regions: Sequence[Any], join: Join) -> JointSlices:
-        """Those of ``regions`` on one tensor each, of which ``join`` stacks the alike ones."""
+        """The slices of ``regions``, on one tensor each. ``join`` stacks those of one shape."""
         if len(regions) == 1:
             return regions[0].slices
         each, place = [], 0

@@ -17,7 +17,7 @@ from ._arguments import one_tensor
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_LEAST_HALF = 128
+_MIN_HALF = 128
 _POWERS = 10
 _MANY, _TINY = 400, 49
 
@@ -123,7 +123,7 @@ def lower_gram(rows: Tensor) -> Tensor:
     A large one is made in halves, which leaves out up to half of the arithmetic as zeros.
     """
     count = rows.shape[1]
-    if (half := count // 2) < _LEAST_HALF:
+    if (half := count // 2) < _MIN_HALF:
         return times(rows, rows.mH)
     gram, top, bottom = rows.new_zeros(len(rows), count, count), rows[:, :half], rows[:, half:]
     gram[:, :half, :half], gram[:, half:, half:] = lower_gram(top), lower_gram(bottom)

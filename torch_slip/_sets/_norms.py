@@ -17,13 +17,13 @@ from .._vector import WIDE, dot, larger, largest, smaller, storable, sum_of_squa
 from ..errors import ConstraintError
 from ._bounded_norms import BoundedNorms
 from ._joint_slices import JointSlices
-from ._protocol import Block, Depth, Linear, Reading, Scope
-from ._region import Join, Landing, Push, Region, Update
+from ._protocol import Block, Depth, Linear, Scope, UserView
+from ._region import ForceInput, Join, ProjectionInput, ProjectionResult, Region
 from ._scaling import Scaling, pooled
 
 _ROUNDS = 12
 
-STRONGEST = 1.1
+MAX_FORCE = 1.1
 """The force on a slice is at most this many times as long as the slice's gradient.
 
 At an optimum the force cancels the mean gradient, which is no longer than a usual one. A longer
@@ -35,19 +35,19 @@ class Norms(Block, Region):
     """Squared norms of disjoint sets of elements, each below ``limit``."""
 
     separable, curvature, keeps_force = True, 2.0, False
-    follow, rough_weights = 0.1, True
+    ema_weight, rough_weights = 0.1, True
 
     def __init__(self, label: str, tensors: list[Tensor], scope: Scope, radius: float) -> None:
         scope.require_any(tensors, label)
         super().__init__(label, tensors, scope)
         self.blocks, self.radius = [self], radius
         self.limit: Any = radius * radius
-        self.most_slack = self.limit
-        self.level = 2 * self.rounding * self.limit
+        self.max_slack = self.limit
+        self.roundoff = 2 * self.rounding * self.limit
         self.constants = [t for t in tensors if not scope.moves(t)]
         self.centers: dict[Tensor, Tensor] = {}
         self._centers: list[Tensor] = []
-        """Those of the points."""
+        """The centres, joined as the points are."""
 
     @abstractmethod
     def sums(self, tensors: Sequence[Tensor]) -> Tensor:
@@ -82,40 +82,40 @@ class Norms(Block, Region):
             return self.limit
         return self.limit - self.squares(self._stored_offsets(self.constants))
 
-    def _levels(self, count: float) -> Any:
-        """So many rounding levels of each norm."""
-        return count * self.level / self.most_slack * self.limit if count else 0.0
+    def _roundoffs(self, count: float) -> Any:
+        """``count`` times the rounding error of each norm."""
+        return count * self.roundoff / self.max_slack * self.limit if count else 0.0
 
     def aim(self, depth: Depth) -> Any:
         """The squared norm at ``depth``."""
         room = self._room()
-        slack = depth.at(self._levels(1.0))
+        slack = depth.at(self._roundoffs(1.0))
         return larger(room - smaller(slack, 0.75 * room), 0.0)
 
     # The set as a block.
 
     @property
-    def breadth(self) -> float:  # type: ignore[override]
+    def sensitivity(self) -> float:  # type: ignore[override]
         return 2 * self.radius * math.sqrt(sum(map(Tensor.numel, self.params)) / max(self.size, 1))
 
     def value(self) -> Tensor:
         return self.squares(self._stored_offsets(self.params + self.constants)) - self.limit
 
-    def reading(self) -> Reading | None:
-        return Reading((self.value() + self.limit).clamp_min(0).sqrt(), upper=self.radius)
+    def user_view(self) -> UserView | None:
+        return UserView((self.value() + self.limit).clamp_min(0).sqrt(), upper=self.radius)
 
     def linearize(self) -> Linear:
         return _NormsLinear(self, self._stored_offsets(self.params))
 
-    def floor(self, linear: Linear) -> Tensor:
-        return torch.full_like(linear.value, min(self.level, self.limit / 4))
+    def roundoff_at(self, linear: Linear) -> Tensor:
+        return torch.full_like(linear.value, min(self.roundoff, self.limit / 4))
 
     def project(self, margin: float) -> bool:
         if not self.params:
             return False
         offsets = [offset.to(WIDE) for offset in self._stored_offsets(self.params)]
         squares, outside = self.squares(offsets), self.value() >= 0
-        target = larger(self._room() * (1 - margin) - self.level, 0.0)
+        target = larger(self._room() * (1 - margin) - self.roundoff, 0.0)
         scale = (target / squares).sqrt().nan_to_num(0.0).clamp_max(1)
         flags = self.spread(outside, [outside] * len(offsets))
         for param, x, factor, flag in zip(self.params, offsets, self.spread(scale, offsets), flags):
@@ -136,14 +136,14 @@ class Norms(Block, Region):
         if len({region.limit for region in regions}) > 1:
             limits = [region.limit for region in regions for _ in range(region.count)]
             joint.limit = torch.tensor(limits, dtype=WIDE, device=self.device)
-            joint.most_slack = min(region.limit for region in regions)
-        joint.level = joint.most_slack * max(region.level / region.limit for region in regions)
+            joint.max_slack = min(region.limit for region in regions)
+        joint.roundoff = joint.max_slack * max(region.roundoff / region.limit for region in regions)
         if centers := {p: c for region in regions for p, c in region.centers.items()}:
             joint._centers = join(centers.__getitem__)
         return joint
 
-    def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
-        excess = self.squares(self.offsets(points)).sub_(self._room() - self._levels(room))
+    def excess(self, points: list[Tensor], roundings: float = 0.0) -> Tensor:
+        excess = self.squares(self.offsets(points)).sub_(self._room() - self._roundoffs(roundings))
         return excess.view(()) if self.count == 1 else largest(excess)
 
     def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
@@ -153,64 +153,64 @@ class Norms(Block, Region):
             y.addcmul(x, c, value=-1) for y, x, c in zip(target, offsets, self.spread(cut, target))
         ]
 
-    def push(self, push: Push) -> Any:
+    def add_force(self, inputs: ForceInput) -> Any:
         factors: list[Any] = (
-            [push.z] * len(push.out) if self.on_host else self.spread(push.z, push.out)
+            [inputs.z] * len(inputs.out) if self.on_host else self.spread(inputs.z, inputs.out)
         )
-        for g, x, z, out in zip(push.gradients, self.offsets(push.points), factors, push.out):
+        for g, x, z, out in zip(inputs.gradients, self.offsets(inputs.points), factors, inputs.out):
             if self.on_host:
                 torch.add(g, x, alpha=storable(2 * z), out=out)
             else:
                 torch.addcmul(g, x, z, value=2, out=out)
-        return push.z
+        return inputs.z
 
-    def advance(self, update: Update) -> Landing:
+    def project_step(self, update: ProjectionInput) -> ProjectionResult:
         """Solve the barrier condition z·slack = μ, which is one scalar equation for each norm.
 
         Taking the force 2zx out of the step multiplies the point by 1 + 2wz. The new force then
         divides it by t = 1 + 2wz⁺.
         """
-        if update.careful:
-            return Landing(self.nearest(update.points, update.w, update.depth))
+        if update.is_retry:
+            return ProjectionResult(self.nearest(update.points, update.w, update.depth))
         aim, twice, points = self.aim(update.depth), 2 * update.w[0], update.points
-        if update.given:  # A start outside N(θ) is kept, and comes no closer to the boundary.
-            aim = larger(self.squares(self.offsets(update.starts)) - self.level, aim)
+        if update.explicit:  # A start outside N(θ) is kept, and comes no closer to the boundary.
+            aim = larger(self.squares(self.offsets(update.starts)) - self.roundoff, aim)
         norms = (
             update.measured**0.5
             if update.measured is not None
             else self.norms(self.offsets(points))
         )
-        unpushed = 1.0 if update.fed is None else twice * update.fed + 1
-        ratio = norms * unpushed / aim**0.5
-        if update.given or self.count == 1:
-            t = _stretch(ratio, twice * (2 * update.mu / aim), update.given)
+        undo_force = 1.0 if update.applied is None else twice * update.applied + 1
+        ratio = norms * undo_force / aim**0.5
+        if update.explicit or self.count == 1:
+            t = _stretch(ratio, twice * (2 * update.mu / aim), update.explicit)
         else:  # Shared among many norms, the automatic μ is below their rounding.
             t = ratio.clamp_min_(1)
-        scale, z = unpushed / t, (t - 1) / twice
+        scale, z = undo_force / t, (t - 1) / twice
         if self.on_host:
-            # Scaling rounds each element by far less than a level, so the product is the check.
-            excess = (norms * scale) ** 2 + self.level - self.limit
-            return Landing([y.mul_(scale) for y in points], z=z, excess=excess)
+            # Scaling rounds each element by far less than the margin, so the product is the check.
+            excess = (norms * scale) ** 2 + self.roundoff - self.limit
+            return ProjectionResult([y.mul_(scale) for y in points], z=z, excess=excess)
         if self._centers:
             points = list(map(Tensor.lerp_, points, self._centers, self.spread(1 - scale, points)))
         else:
             points = list(map(Tensor.mul_, points, self.spread(scale, points)))
-        return Landing(points, z=z)
+        return ProjectionResult(points, z=z)
 
 
-def _stretch(ratio: Any, pressure: Any, exact: bool) -> Any:
-    """The t >= 1 with (t − 1)(t − ratio) = pressure·t²/2(t + ratio).
+def _stretch(ratio: Any, barrier: Any, exact: bool) -> Any:
+    """The t >= 1 with (t − 1)(t − ratio) = barrier·t²/2(t + ratio).
 
     The right side varies slowly, so each round holds it fixed and solves the quadratic. Only a μ
     that the user gave is worth that. The automatic one is good to a factor anyway, and the right
-    side is then taken as pressure/4, its value for a short step on the boundary.
+    side is then taken as barrier/4, its value for a short step on the boundary.
     """
     over = ratio - 1
     if not exact:
-        return 1 + (over + (over * over + pressure) ** 0.5) / 2
+        return 1 + (over + (over * over + barrier) ** 0.5) / 2
     over, t = over.to(WIDE), ratio.to(WIDE).clamp_min(1)
     for _ in range(_ROUNDS):
-        t = 1 + over.lerp((over * over + 2 * pressure * t * t / (t + ratio)).sqrt(), 0.5)
+        t = 1 + over.lerp((over * over + 2 * barrier * t * t / (t + ratio)).sqrt(), 0.5)
     return t
 
 
@@ -236,14 +236,16 @@ class Ball(Norms):
             self._centers = [self.centers[param] for param in self.params]
             # Far from the origin, the spacing of the stored numbers blurs the boundary.
             points = list(self.centers.values())
-            reach = self.shards.max(torch.stack([largest(c.abs()) for c in points]).amax())
+            farthest = self.shards.max(torch.stack([largest(c.abs()) for c in points]).amax())
             spacing = max(torch.finfo(t.dtype).eps for t in tensors)
-            blur = self.rounding * radius * reach + spacing**2 / 4 * self.squares(points)
-            if not blur.isfinite().all():
+            storage_error = self.rounding * radius * farthest + spacing**2 / 4 * self.squares(
+                points
+            )
+            if not storage_error.isfinite().all():
                 raise ConstraintError(f"{label} has a center that is not finite. Correct it.")
-            self.level = min(self.level + blur.item(), self.limit / 4)
-        if not (self.constants or self.shards.group):  # A batch keeps the widest of its margins.
-            margin = math.frexp(self.level / self.limit)[1] // 2
+            self.roundoff = min(self.roundoff + storage_error.item(), self.limit / 4)
+        if not (self.constants or self.shards.group):  # Joined balls take the widest margin.
+            margin = math.frexp(self.roundoff / self.limit)[1] // 2
             self.key = bool(centers), margin, *(tensor.shape for tensor in tensors)
 
     def joint_shape(self, regions: int) -> tuple[int, ...]:
@@ -255,29 +257,32 @@ class Ball(Norms):
         joint.on_host = is_fine and len(regions) == 1 and not (self.centers or self.constants)
         return joint
 
-    def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
+    def excess(self, points: list[Tensor], roundings: float = 0.0) -> Tensor:
         if self.on_host:
-            return self.measure(points) - (self.limit - room * self.level)
-        return super().excess(points, room)
+            return self.measure(points) - (self.limit - roundings * self.roundoff)
+        return super().excess(points, roundings)
 
-    def balancing(self, push: Push) -> Tensor:
-        """A long step leaves the ball even along its tangent, which z would take for a pull. The
-        force would then act as a far too strong weight decay, from which units never recover."""
-        pairs = push.gradients, self.offsets(push.points)
+    def z_limit(self, inputs: ForceInput) -> Tensor:
+        """The z whose force would cancel the gradients' outward part, with a little to spare.
+
+        A long step leaves the ball even along its tangent, which would inflate z. The force would
+        then act as a far too strong weight decay, from which hidden units never recover.
+        """
+        pairs = inputs.gradients, self.offsets(inputs.points)
         products = (
             self.sums(list(map(torch.mul, *pairs)))
             if self.count > 1
             else self.shards.sum(dot(*pairs)).view(1)
         )
-        return products.clamp_max_(0) * (-STRONGEST / 2 / larger(self._room(), self.level))
+        return products.clamp_max_(0) * (-MAX_FORCE / 2 / larger(self._room(), self.roundoff))
 
-    def advance(self, update: Update) -> Landing:
-        """A force with 2wz > 1 can throw the point past the centre, which would raise z again."""
-        landing = super().advance(update)
-        if update.fed is None or landing.z is None:
-            return landing
-        most = larger(0.5 / update.w[0], STRONGEST * update.gradient_norm / self.limit**0.5)
-        return landing._replace(z=smaller(landing.z, most))
+    def project_step(self, update: ProjectionInput) -> ProjectionResult:
+        """Also limit z: a force with 2wz > 1 can overshoot the centre, which raises z again."""
+        result = super().project_step(update)
+        if update.applied is None or result.z is None:
+            return result
+        most = larger(0.5 / update.w[0], MAX_FORCE * update.gradient_norm / self.limit**0.5)
+        return result._replace(z=smaller(result.z, most))
 
     def measure(self, points: list[Tensor]) -> Tensor:
         first, *others = map(sum_of_squares, points)
@@ -312,8 +317,8 @@ class Ball(Norms):
             "copy it before loading the weights, and pass the copy as center=."
         )
 
-    def multipliers(self, rows: Tensor) -> Tensor:
-        return rows.view(())
+    def multipliers(self, z: Tensor) -> Tensor:
+        return z.view(())
 
 
 class SliceNorms(Norms):
@@ -329,17 +334,17 @@ class SliceNorms(Norms):
         if not self.shards.group:
             self.key, self.by_rows = (dim,), dim == 0
         if slices.are_rows and slices.length <= LONGEST_ROW and tensor.itemsize >= 4:
-            self.level *= max(slices.length / 256, 1)
+            self.roundoff *= max(slices.length / 256, 1)
 
     def joined(self, regions: Sequence[Any], join: Join) -> Self:
         joint = super().joined(regions, join)
         joint.slices = JointSlices.of(regions, join)
         return joint
 
-    def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
+    def excess(self, points: list[Tensor], roundings: float = 0.0) -> Tensor:
         if isinstance(self.limit, Tensor):
-            return super().excess(points, room)
-        return largest(self.norms(points).square_()).sub_(self.limit - room * self.level)
+            return super().excess(points, roundings)
+        return largest(self.norms(points).square_()).sub_(self.limit - roundings * self.roundoff)
 
     def sums(self, tensors: Sequence[Tensor]) -> Tensor:
         return self.slices.sums(tensors)
@@ -356,9 +361,9 @@ class SliceNorms(Norms):
     def weights(self, scalings: list[Scaling], sizes: list[int]) -> list[Any]:
         return [self.slices.weights(scalings, self.device)]
 
-    def push(self, push: Push) -> Tensor:
-        most = self.norms(push.gradients).mul_(STRONGEST / 2 / self.limit**0.5)
-        return super().push(push._replace(z=push.z.minimum(most)))
+    def add_force(self, inputs: ForceInput) -> Tensor:
+        most = self.norms(inputs.gradients).mul_(MAX_FORCE / 2 / self.limit**0.5)
+        return super().add_force(inputs._replace(z=inputs.z.minimum(most)))
 
 
 class _NormsLinear(Linear):
@@ -374,8 +379,8 @@ class _NormsLinear(Linear):
     def jvp(self, direction: Sequence[Tensor]) -> Tensor:
         return self._inner(self._gradient, direction)
 
-    def vjp(self, rows: Tensor) -> list[Tensor]:
-        return list(map(torch.mul, self._gradient, self._block.spread(rows, self._gradient)))
+    def vjp(self, z: Tensor) -> list[Tensor]:
+        return list(map(torch.mul, self._gradient, self._block.spread(z, self._gradient)))
 
     def gram_diagonal(self, weights: Sequence[Tensor]) -> Tensor:
         return self.jvp([g * w for g, w in zip(self._gradient, weights)])
@@ -387,5 +392,5 @@ class _NormsLinear(Linear):
     def gather(self, direction: Sequence[Tensor]) -> Tensor:
         return 2 * self._block.sums(direction)
 
-    def spread(self, rows: Tensor) -> list[Tensor]:
-        return self._block.spread(2 * rows, self._gradient)
+    def spread(self, z: Tensor) -> list[Tensor]:
+        return self._block.spread(2 * z, self._gradient)

@@ -16,15 +16,15 @@ from torch import Tensor
 
 from .._torch import local
 from .._vector import WIDE, dot
-from ._dykstra import SWEEPS, Point, in_order, settle, sweeps
+from ._dykstra import SWEEPS, Point, in_order, store_and_check, sweeps
 from ._protocol import Block, Depth
-from ._region import Landing, Push, Region, Update
+from ._region import ForceInput, ProjectionInput, ProjectionResult, Region
 from ._scaling import Scaling, pooled
 
 _ERROR = 0.01
 """How far inside a set the sweeps aim, as a share of what the step could do to its outputs."""
 
-_STRONGEST = 10.0
+_MAX_FORCE = 10.0
 """The sweeps start from forces of at most this many times the gradient's length. After a spike,
 huge forces that cancel each other would take thousands of sweeps to unwind."""
 
@@ -57,9 +57,11 @@ class Overlap(Region):
     def _norm(self, tensors: Sequence[Tensor]) -> Tensor:
         return self.shards.sum(dot(tensors, tensors)).sqrt()
 
-    def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
-        if room:  # ``advance`` has already checked the equalities, and the room.
-            return torch.stack([b.peak().to(WIDE) for b in self.blocks if not b.equality]).amax()
+    def excess(self, points: list[Tensor], roundings: float = 0.0) -> Tensor:
+        if roundings:  # ``project_step`` has already checked the equalities and the margin.
+            return torch.stack(
+                [b.max_value().to(WIDE) for b in self.blocks if not b.equality]
+            ).amax()
         return 0.5 - torch.stack([block.holds() for block in self.blocks]).all().to(WIDE)
 
     def weights(self, scalings: list[Scaling], sizes: list[int]) -> list[Any]:
@@ -68,13 +70,13 @@ class Overlap(Region):
 
         return [pooled(scalings, sizes, total)]
 
-    def push(self, push: Push) -> Tensor:
-        pushed = dict(zip(self.params, map(Tensor.copy_, push.out, push.gradients)))
-        for (_, param, _), force in zip(self._names, push.forces):
+    def add_force(self, inputs: ForceInput) -> Tensor:
+        pushed = dict(zip(self.params, map(Tensor.copy_, inputs.out, inputs.gradients)))
+        for (_, param, _), force in zip(self._names, inputs.forces):
             pushed[param] += force
-        return push.z
+        return inputs.z
 
-    def advance(self, update: Update) -> Landing:
+    def project_step(self, update: ProjectionInput) -> ProjectionResult:
         (w,), read, members = update.w, update.read, in_order(self.blocks)
         start = {param: x.to(WIDE) for param, x in zip(self.params, update.starts)}
         target = {param: y.to(WIDE, copy=True) for param, y in zip(self.params, update.points)}
@@ -83,12 +85,12 @@ class Overlap(Region):
         forces = self._by_block([force.to(WIDE) for force in update.forces])
         normals, depths = {}, {}
         for block in members:
-            if update.fed is not None:
+            if update.applied is not None:
                 target.update((p, target[p] + w * f) for p, f in zip(block.params, forces[block]))
-            share = (_STRONGEST * update.gradient_norm / self._norm(forces[block])).nan_to_num(1.0)
+            share = (_MAX_FORCE * update.gradient_norm / self._norm(forces[block])).nan_to_num(1.0)
             normals[block] = [force * (w * share.clamp_max(1)) for force in forces[block]]
             # All sets had their first slack at one point, so half of that leaves an intersection.
-            aim = min(error * block.breadth, update.slacks.get(block.covers or block, 0.0) / 2)
+            aim = min(error * block.sensitivity, update.slacks.get(block.covers or block, 0.0) / 2)
             depths[block] = Depth(max(update.depth.theta, aim), 2.0)
 
         gamma = self._search(start, target, normals, depths, read) if error < math.inf else 0.0
@@ -96,17 +98,19 @@ class Overlap(Region):
         points = [local(param).detach() for param in self.params] if gamma else update.starts
         for param, point in zip(self.params, points):
             local(param).copy_(point)
-        return Landing(points, new if gamma else None, gamma=gamma)
+        return ProjectionResult(points, new if gamma else None, gamma=gamma)
 
     def _search(self, start: Point, target: Point, normals: Any, depths: Any, read: Any) -> float:
         """Store a point that is inside, and return its γ; 0 if there is none."""
         for count, point in enumerate(islice(sweeps(target, normals, depths), SWEEPS)):
-            if settle(self.blocks, point, read):
+            if store_and_check(self.blocks, point, read):
                 return 1.0
             roundings = min(max(2.0 ** (count // 20), 2.0), 8.0)
             depths.update((b, depth._replace(roundings=roundings)) for b, depth in depths.items())
         for gamma in (0.25**power for power in range(1, _SHORTENINGS + 1)):
-            if settle(self.blocks, {p: x.lerp(point[p], gamma) for p, x in start.items()}, read):
+            if store_and_check(
+                self.blocks, {p: x.lerp(point[p], gamma) for p, x in start.items()}, read
+            ):
                 return gamma
         return 0.0
 
@@ -114,5 +118,5 @@ class Overlap(Region):
         found = {}
         for block, own in self._by_block(forces).items():
             shown = block.covers or block
-            found[shown] = shown.multipliers(block.rows_of(own))
+            found[shown] = shown.multipliers(block.multipliers_for(own))
         return found

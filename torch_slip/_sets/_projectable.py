@@ -1,4 +1,4 @@
-"""What sets have in common that are kept by a projection, and offer no Jacobian."""
+"""The base class of sets that are enforced by a projection, and need no Jacobian."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from ._region import Region
 
 
 class Projectable(Block, Region):
-    """A block that is its own region. A subclass gives ``excess`` and ``nearest``."""
+    """A ``Block`` that is its own ``Region``. A subclass defines ``excess`` and ``nearest``."""
 
     smooth, projected = False, True
     convex, takes_shards = True, False
@@ -27,7 +27,7 @@ class Projectable(Block, Region):
         super().__init__(label, tensors, scope)
         self.tensor, self.blocks = tensors[0], [self]
         self.shape = tuple(real_shape(self.tensor))
-        """That of the multipliers."""
+        """The shape of the multipliers that the user sees."""
         if self.shards.group is not None and not self.takes_shards:
             raise ConstraintError(
                 f"{label} needs its whole tensor in one process, but FSDP has sharded it. Use DDP, "
@@ -51,7 +51,7 @@ class Projectable(Block, Region):
     def holds(self) -> Tensor:
         return self.excess(self.stored()) < 0
 
-    def is_clear(self) -> Tensor:
+    def holds_safely(self) -> Tensor:
         return self.excess(self.stored(), 1.0) < 0
 
     def obstacle(self, blocks: Sequence[Block]) -> str | None:
@@ -73,7 +73,7 @@ class Projectable(Block, Region):
             points = self.nearest(x, [1.0] * len(x), Depth(margin * self.scale(), roundings))
             for param, point in zip(self.params, points):
                 local(param).copy_(point)
-            if self.is_clear():
+            if self.holds_safely():
                 break
         return bool(x)
 
@@ -81,8 +81,8 @@ class Projectable(Block, Region):
         """The size of the set near the stored point, in the units of ``value``."""
         return 0.0
 
-    def rows_of(self, forces: list[Tensor]) -> Tensor:
+    def multipliers_for(self, forces: list[Tensor]) -> Tensor:
         return forces[0].to(WIDE, copy=True)
 
-    def multipliers(self, rows: Tensor) -> Tensor:
-        return rows.reshape(self.shape)
+    def multipliers(self, z: Tensor) -> Tensor:
+        return z.reshape(self.shape)

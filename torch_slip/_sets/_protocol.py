@@ -1,8 +1,12 @@
 """What the algorithms see of a constraint.
 
-A user's ``Constraint`` binds to the parameters as ``Block``s of rows, each c(x) < 0 or c(x) = 0.
-A block's ``Linear`` is its derivative at one point. Values and multipliers are flat float64
-tensors with one element a row; directions are float64 tensors, one for each of ``params``.
+The user builds a ``Constraint``. Once the optimizer's parameters are known, it is *bound* to them
+as one or more ``Block``s. A block has outputs, each of which is c(x) < 0 or c(x) = 0, and its
+``Linear`` is their value and Jacobian at one point. A value with a lower and an upper bound counts
+as two outputs here.
+
+Values and multipliers are flat float64 tensors with one element for each output. Directions are
+lists of float64 tensors, one for each of the block's ``params``.
 """
 
 from __future__ import annotations
@@ -20,7 +24,7 @@ from .._distributed._shards import Shards, local, shards_of
 from .._torch import storage_id
 from .._vector import WIDE, largest, rounding
 from ..errors import ConstraintError
-from ._arguments import stamp_of
+from ._arguments import fingerprint_of
 
 
 @dataclass
@@ -47,22 +51,22 @@ class Scope:
             )
 
     def require_any(self, tensors: Sequence[Tensor], label: str) -> None:
-        """Refuse a constraint that no step could affect, or that a step changes behind its back."""
-        strangers = [t for t in tensors if t not in self._known]
-        if strangers:
+        """Refuse ``tensors`` with no optimized parameter, or with a view or function of one."""
+        foreign = [t for t in tensors if t not in self._known]
+        if foreign:
             memory = {storage_id(local(p)) for p in self.params}
-            if any(storage_id(local(t)) in memory for t in strangers):
+            if any(storage_id(local(t)) in memory for t in foreign):
                 raise ConstraintError(
                     f"{label} was given a view, a slice or the .data of a parameter. Pass the "
                     "parameter itself, or write the constraint as a callable."
                 )
-        if any(t.grad_fn is not None for t in strangers):
+        if any(t.grad_fn is not None for t in foreign):
             raise ConstraintError(
                 f"{label} was given a tensor that is computed from parameters, as .weight is under "
                 "weight_norm, pruning or a parametrization. Pass the parameters "
                 "themselves, or write a callable that computes the weight anew on every call."
             )
-        if len(strangers) == len(tensors):
+        if len(foreign) == len(tensors):
             raise ConstraintError(
                 f"{label} depends on no optimized parameter. Build it on the very tensors that "
                 "the optimizer holds, after any copy of the model or call of fully_shard."
@@ -81,7 +85,7 @@ class Linear(ABC):
     exact = True
     """False where ``gram_diagonal`` is an estimate and ``matrices`` would be slow."""
     sums = False
-    """Whether each row is the plain sum of its own elements of one tensor, as ``owners`` tells."""
+    """Whether each output is the sum of its own elements of one tensor, as ``owners`` tells."""
 
     def __init__(self, params: list[Tensor], value: Tensor, shards: Shards) -> None:
         self.params, self.value, self.shards = params, value, shards
@@ -91,7 +95,7 @@ class Linear(ABC):
         """J d."""
 
     @abstractmethod
-    def vjp(self, rows: Tensor) -> list[Tensor]:
+    def vjp(self, z: Tensor) -> list[Tensor]:
         """Jᵀz."""
 
     @abstractmethod
@@ -102,16 +106,16 @@ class Linear(ABC):
         """H v."""
         return torch.zeros_like(self.value)
 
-    def spread(self, rows: Tensor) -> list[Tensor]:
+    def spread(self, z: Tensor) -> list[Tensor]:
         """Hᵀz, as tensors that broadcast to the parameters."""
-        return [rows.new_zeros(()) for _ in self.params]
+        return [z.new_zeros(()) for _ in self.params]
 
     def gram_diagonal_at(self, weights: Sequence[Tensor], step: Sequence[Tensor]) -> Tensor:
         """About the same as ``gram_diagonal``, for the Jacobian at the end of ``step``."""
         return self.gram_diagonal(weights)
 
     def owners(self) -> Tensor:
-        """The row of each element, if the rows are ``sums``."""
+        """The output of each element, if the outputs are ``sums``."""
         raise NotImplementedError
 
     def matrices(self) -> list[Tensor]:
@@ -125,12 +129,12 @@ class Linear(ABC):
     def _tabulate(self, transposed: Callable[[Tensor], list[Tensor]]) -> list[Tensor]:
         units = torch.eye(len(self.value), dtype=WIDE, device=self.value.device)
         return [
-            torch.stack([row.expand_as(local(p)) for row in rows]).reshape(len(units), -1)
-            for p, rows in zip(self.params, zip(*map(transposed, units)))
+            torch.stack([row.expand_as(local(p)) for row in table]).reshape(len(units), -1)
+            for p, table in zip(self.params, zip(*map(transposed, units)))
         ]
 
     def magnitude(self) -> Tensor:
-        """The size of the terms that make up each row, which sets its rounding error."""
+        """The size of the terms that make up each output, which sets its rounding error."""
         if not self.params:
             return self.value.abs()
         x = [local(p).to(WIDE) for p in self.params]
@@ -158,56 +162,57 @@ class Intervals(Protocol):
 
 
 class Depth(NamedTuple):
-    """How far inside a projection aims: by ``theta``, and by so many of a row's rounding levels."""
+    """How far inside a projection aims: ``theta``, plus so many times the rounding error."""
 
     theta: float
     roundings: float
 
-    def at(self, level: Any) -> Any:
-        """The slack for rows whose rounding level is ``level``."""
-        return self.theta + self.roundings * level
+    def at(self, roundoff: Any) -> Any:
+        """The slack for outputs whose rounding error is ``roundoff``."""
+        return self.theta + self.roundings * roundoff
 
 
-class Reading(NamedTuple):
-    """The outputs of a block between their bounds, in the units in which the user wrote them."""
+class UserView(NamedTuple):
+    """A block's outputs and their bounds as the user wrote them: ‖x‖ < r, not ‖x‖² − r² < 0."""
 
     value: Tensor
     lower: Tensor | float = -torch.inf
     upper: Tensor | float = torch.inf
     size: Tensor | float = 0.0
-    """That of the terms that make up an output, where the values themselves do not show it."""
+    """The size of the terms that make up an output, where its value does not show it."""
 
 
 class Block(ABC):
-    """Rows of one kind, on the movable ``params`` among the tensors that they read.
+    """Outputs of one kind, on the movable ``params`` among the tensors that they read.
 
-    Code outside this package tells blocks apart by the traits below, never by their class.
+    Code outside the sets tells blocks apart by the attributes below, never by their class. ``size``
+    is the number of outputs, and ``rounding`` the relative rounding error of the tensors' dtype.
     """
 
     size: int
     stored_as: str
     """The block's name in checkpoints, which must never change."""
     equality = False
-    opaque = False
-    """Whether the rows come from the user's code, so that nothing is known of their shape."""
+    is_callable = False
+    """Whether the outputs come from the user's code, so that nothing is known of their form."""
     statistical = False
-    """Whether the rows are means over batches, which can be estimated but never checked."""
+    """Whether the outputs are means over batches, which can be estimated but never checked."""
     separable = False
-    """Whether no element is read by two rows."""
+    """Whether no element is read by two outputs."""
     curvature: float | None = None
-    """The paper's L_∇c, if it is the same everywhere: 0 for linear rows."""
+    """The paper's L_∇c, if it is the same everywhere: 0 for linear outputs."""
     intervals: Intervals | None = None
-    """What the rows amount to, if each bounds a single element."""
+    """The block as an interval for each element, if each output bounds a single element."""
     width: Tensor | None = None
-    """For each row, the distance to the opposite bound of the same value, if rows have one."""
+    """For each output with two bounds, the distance between them."""
     smooth = True
-    """Whether the rows have a Jacobian."""
+    """Whether the outputs have a Jacobian."""
     projected = False
-    """Whether a step keeps the set by its projection, and so any set that overlaps it."""
+    """Whether the set is enforced by projection, which then holds for sets that overlap it."""
     covers: Block | None = None
     """Another block of the same constraint, which ``nearest`` satisfies too."""
-    breadth = 1.0
-    """About how far a row moves if each element moves by 1."""
+    sensitivity = 1.0
+    """About how far an output moves if each element moves by 1."""
 
     def __init__(self, label: str, tensors: Sequence[Tensor], scope: Scope) -> None:
         self.label = label
@@ -238,17 +243,17 @@ class Block(ABC):
         """
         return None
 
-    def reading(self) -> Reading | None:
-        """The outputs at the point of the last step, for the report. It runs no user's callable."""
+    def user_view(self) -> UserView | None:
+        """The outputs at the end of the last step, for the report. It runs no user code."""
         size = self.linearize().magnitude() if self.smooth else 0.0
-        return Reading(self.value(), 0.0 if self.equality else -torch.inf, 0.0, size)
+        return UserView(self.value(), 0.0 if self.equality else -torch.inf, 0.0, size)
 
     def resume(self, known: dict[str, Any]) -> dict[str, Any]:
-        """Take up what a solver remembered of this block's forerunner, in any format."""
+        """The memory for this block, from that of a checkpoint or of the block it replaces."""
         return known
 
     def remembered_multipliers(self, known: dict[str, Any]) -> Tensor | None:
-        """``multipliers`` from what a solver remembers, if it has them."""
+        """The result of ``multipliers`` from a solver's memory, if that has them."""
         if "z" not in known:
             return None
         return self.multipliers(recall(known, "z", self.size, self.device).reshape(-1).clone())
@@ -261,7 +266,7 @@ class Block(ABC):
         """Why steps under this block may come to nothing, and what to do about it."""
         return (
             "it may have a degenerate corner or a width near the dtype's resolution here, or the "
-            "learning rate may be far too high for its size. Remove redundant rows, lower the "
+            "learning rate may be far too high for its size. Remove redundant limits, lower the "
             "learning rate, or use float64."
         )
 
@@ -272,25 +277,25 @@ class Block(ABC):
     def pullback(self) -> tuple[Tensor, Callable[[Tensor], dict[Tensor, Tensor]]]:
         """c at the stored parameters, and the map from z to Jᵀz by parameter, at the least cost."""
         linear = self.linearize()
-        return linear.value, lambda rows: dict(zip(linear.params, linear.vjp(rows)))
+        return linear.value, lambda z: dict(zip(linear.params, linear.vjp(z)))
 
-    def floor(self, linear: Linear) -> Tensor:
-        """The rounding level of each row: the least useful slack, or an equality's tolerance."""
+    def roundoff_at(self, linear: Linear) -> Tensor:
+        """The rounding error of each output: the least useful slack, or half of a tolerance."""
         return self.rounding * linear.magnitude()
 
     def holds(self) -> Tensor:
-        """Whether every row holds at the stored parameters, as a boolean scalar."""
+        """Whether every output holds at the stored parameters, as a boolean scalar."""
         if not self.equality:
             return (self.value() < 0).all()
         linear = self.linearize()
-        return (linear.value.abs() <= 2 * self.floor(linear)).all()
+        return (linear.value.abs() <= 2 * self.roundoff_at(linear)).all()
 
-    def peak(self) -> Tensor:
-        """The largest row at the stored parameters; of an equality, in absolute value."""
+    def max_value(self) -> Tensor:
+        """The largest output at the stored parameters; of an equality, in absolute value."""
         return largest(self.value().abs() if self.equality else self.value())
 
     def project(self, margin: float) -> bool:
-        """Move violated rows inside by a relative ``margin``; False without a closed form."""
+        """Move violated outputs inside by a relative ``margin``; False without a closed form."""
         return False
 
     def obstacle(self, blocks: Sequence[Block]) -> str | None:
@@ -304,54 +309,54 @@ class Block(ABC):
         """
         raise NotImplementedError
 
-    def settle(self, points: list[Tensor]) -> list[Tensor]:
-        """Project on the part of the set that must hold to the last bit, which is affine."""
+    def project_affine(self, points: list[Tensor]) -> list[Tensor]:
+        """Project on the affine part of the set that must hold exactly, such as symmetry."""
         return points
 
-    def is_clear(self) -> Tensor:
-        """As ``holds``, but with room for the rounding of the user's own check."""
+    def holds_safely(self) -> Tensor:
+        """As ``holds``, but with room for rounding in the user's own evaluation."""
         if self.equality or self.intervals:
             return self.holds()
         linear = self.linearize()
-        return (linear.value < -self.floor(linear)).all()
+        return (linear.value < -self.roundoff_at(linear)).all()
 
-    def rows_of(self, forces: list[Tensor]) -> Tensor:
+    def multipliers_for(self, forces: list[Tensor]) -> Tensor:
         """The multipliers z for which Jᵀz at the stored point is about ``forces``."""
         linear, wide = self.linearize(), [force.to(WIDE) for force in forces]
         lengths = linear.gram_diagonal(list(map(torch.ones_like, wide)))
-        rows = (linear.jvp(wide) / lengths).nan_to_num(0.0)
-        return rows if self.equality else rows.clamp_min(0)
+        z = (linear.jvp(wide) / lengths).nan_to_num(0.0)
+        return z if self.equality else z.clamp_min(0)
 
     def lifted(self) -> tuple[Constraint, list[Tensor]] | None:
         """The same set with a Jacobian, and the new variables that this takes, if it can be had."""
         return None
 
-    def multipliers(self, rows: Tensor) -> Tensor:
-        """The multipliers of the rows in the shape that the user sees."""
-        return rows
+    def multipliers(self, z: Tensor) -> Tensor:
+        """The multipliers of the outputs in the shape that the user sees."""
+        return z
 
 
 class Constraint(ABC):
-    """A set that the parameters must stay in."""
+    """A set that the parameters must stay in, as the user builds it."""
 
     is_statistical = False
     """Whether its blocks are ``statistical``."""
     runs_the_model = False
     """Whether binding it calls the user's code, which may not be ready to run yet."""
     is_domain = False
-    """Whether callables may be undefined outside it, so that a start enters it first."""
+    """Whether callables may be undefined outside it, so that a start is moved into it first."""
 
     @abstractmethod
     def bind(self, label: str, scope: Scope) -> list[Block]:
-        """The rows of this constraint on the parameters of ``scope``."""
+        """Its blocks on the parameters of ``scope``. ``label`` names it in error messages."""
 
     def limits(self) -> list[Any]:
         """The numbers and arrays that define the set, and that the user may change."""
         return []
 
-    def stamp(self) -> Hashable:
+    def fingerprint(self) -> Hashable:
         """A value that changes with ``limits``, so that the set is bound again."""
-        return stamp_of(*self.limits())
+        return fingerprint_of(*self.limits())
 
     def multipliers(self, blocks: Sequence[Block], parts: Sequence[Tensor]) -> Tensor:
         """One tensor for the user, from the multipliers of each of ``blocks``."""
@@ -360,9 +365,9 @@ class Constraint(ABC):
 
 def recall(known: Mapping[str, Any], name: str, size: int, device: torch.device) -> Tensor:
     """``size`` float64 numbers from the memory of a block, or zeros if it has no such entry."""
-    rows = known.get(name)
-    if isinstance(rows, list):  # From a checkpoint.
-        rows = torch.tensor(rows, dtype=WIDE, device=device)
-    if isinstance(rows, Tensor) and rows.numel() == size:
-        return rows.to(device).flatten()
+    numbers = known.get(name)
+    if isinstance(numbers, list):  # From a checkpoint.
+        numbers = torch.tensor(numbers, dtype=WIDE, device=device)
+    if isinstance(numbers, Tensor) and numbers.numel() == size:
+        return numbers.to(device).flatten()
     return torch.zeros(size, dtype=WIDE, device=device)

@@ -1,12 +1,13 @@
-"""What the projection solver needs of a set that has a nearest point.
+"""What the solver ``Projection`` needs of a set.
 
-Projecting after Adam settles at the wrong point, because Adam scales each element and a projection
-does not. So the set keeps its force F = Jᵀz, and the optimizer steps on g + F. With that step u,
-and as much w of the optimizer's scaling as the projection can honour,
+Simply projecting after Adam converges to the wrong point, because Adam scales each element and a
+projection does not. So the set keeps its force F = Jᵀz, and the optimizer steps on g + F. Call that
+step u, and let w be the optimizer's scaling W, averaged as far as the projection needs. Then
 
     y = x + u + wF,    x⁺ = nearest(y),    F⁺ = (y − x⁺)/w.
 
-A fixed point has u = 0, hence g + F = 0 with F normal to the set, whatever the true scaling is.
+That is: take the old force out of the step, project, and let what the projection removed be the new
+force. A fixed point has u = 0, hence g + F = 0 with F normal to the set, whatever W is.
 """
 
 from __future__ import annotations
@@ -27,15 +28,15 @@ from ._protocol import Block, Depth
 from ._scaling import Scaling, softened
 
 Join = Callable[[Callable[[Tensor], Tensor]], list[Tensor]]
-"""Lays out one tensor for each parameter as the points of a region are laid out."""
+"""Joins one tensor for each parameter in the same way as the points of a region are joined."""
 
 
 STACKED: tuple[int, ...] = ()
 """The joint shape of tensors that are stacked along a new first dimension."""
 
 
-class Push(NamedTuple):
-    """The ``gradients`` at ``points``, with the last step's ``forces`` and multipliers ``z``."""
+class ForceInput(NamedTuple):
+    """The arguments of ``Region.add_force``. ``forces`` and ``z`` are from the last step."""
 
     gradients: list[Tensor]
     points: list[Tensor]
@@ -45,19 +46,21 @@ class Push(NamedTuple):
 
 
 @dataclass
-class Update:
-    """The optimizer's step to ``points``, as a region is to correct it.
+class ProjectionInput:
+    """The argument of ``Region.project_step``: the base optimizer's step to ``points``.
 
     Attributes:
-        start: Gives the points from which the step began.
+        start: Returns the points x from which the step began.
+        w: The result of ``Region.weights``.
         forces: The tensors F, in the order of ``force_names``.
         z: The multipliers that the last step left, for a region that keeps them.
-        fed: The multipliers whose force the optimizer has seen; None if it has seen no force.
-        mu: The barrier parameter. It is ``given`` by the user or automatic, and so is θ.
+        applied: The multipliers whose force was added to the gradient; None if none was.
+        explicit: Whether the user gave the barrier parameter ``mu`` or the margin θ.
         slacks: The least slack of each block at its first step.
-        effort: Grows by 1 with each landing that has an ``error``, and falls slowly otherwise.
-        hint: That of the last landing.
-        careful: Whether a trial has failed, so that time and reads of the host are no object.
+        effort: The extra iterations for an inexact projection. It grows by 1 with each result that
+            has an ``error``, and slowly decays otherwise.
+        hint: The ``hint`` of the last step's result.
+        is_retry: Whether a trial has failed. The projection should then be exact, at any cost.
         measured: What ``Region.measure`` gave, for a region that is ``on_host``.
     """
 
@@ -66,16 +69,16 @@ class Update:
     w: list[Any]
     forces: list[Tensor]
     z: Any
-    fed: Any
+    applied: Any
     depth: Depth
     mu: float
-    given: bool
+    explicit: bool
     gradient_norm: float
     slacks: Mapping[Block, float]
     effort: float
     hint: float | None
     read: Callable[[Tensor], Any]
-    careful: bool = False
+    is_retry: bool = False
     measured: float | None = None
 
     @cached_property
@@ -85,38 +88,39 @@ class Update:
     @cached_property
     def targets(self) -> list[Tensor]:
         """y = x + u + wF."""
-        if self.fed is None:
+        if self.applied is None:
             return self.points
         return list(map(plus, self.points, self.forces, self.w))
 
-    def landing(self, points: list[Tensor], **known: Any) -> Landing:
-        """The landing at ``points``, which are the projection of the targets."""
+    def result(self, points: list[Tensor], **known: Any) -> ProjectionResult:
+        """The result at ``points``, the projection of the targets, with the forces F⁺."""
         forces = [(y - x).div_(w) for y, x, w in zip(self.targets, points, self.w)]
-        return Landing(points, forces, **known)
+        return ProjectionResult(points, forces, **known)
 
 
-class Landing(NamedTuple):
-    """The corrected ``points`` x⁺, and what the projection has found out on the way."""
+class ProjectionResult(NamedTuple):
+    """The projected ``points`` x⁺, and what the projection has found out on the way."""
 
     points: list[Tensor]
     forces: list[Tensor] | None = None
     """F⁺, for a region that keeps its force as tensors."""
     z: Any = None
     """The multipliers that would have led to these points."""
-    held: Callable[[], list[Tensor]] | None = None
-    """Works out the force of bounds that keep none, for the report."""
-    peak: Tensor | None = None
+    bound_forces: Callable[[], list[Tensor]] | None = None
+    """Computes, for the report, the force of bounds that do not store one."""
+    max_value: Tensor | None = None
     """The largest inequality value, if the projection tells it and ``excess`` does not."""
     error: Tensor | None = None
     """Above 0 if the projection was too rough, and is to be repeated with more effort."""
     hint: Tensor | None = None
+    """A number that the region wants back in the next step, to choose a faster method."""
     excess: float | None = None
-    """That of the points, from a region that is ``on_host``."""
+    """The ``excess`` of the points, from a region that is ``on_host``."""
     gamma: float = 1.0
 
 
 class Region(ABC):
-    """The points of ``params`` that satisfy ``blocks``.
+    """A set that can be projected on: the points of ``params`` that satisfy ``blocks``.
 
     A subclass gives ``excess`` and ``nearest``. All else has a default, which a set overrides if it
     knows a faster way. Points are lists with a tensor for each of ``params``, unless the region
@@ -129,35 +133,35 @@ class Region(ABC):
     key: Hashable = None
     """Small regions in which this is equal, and not None, are projected together."""
     any_size = False
-    """Whether that holds for large ones too, which share only the work on their multipliers."""
+    """Whether large regions are joined too. They share only the work on their multipliers."""
     keeps_force = True
-    """Whether F is kept as tensors. Otherwise ``push`` makes it from the multipliers."""
+    """Whether F is stored as tensors. Otherwise ``add_force`` computes it from the multipliers."""
     count = 0
     """How many multipliers are carried from step to step."""
     barriers = 0
     """How many inequalities obey the barrier parameter μ. The others take the limit μ → 0."""
-    follow = 0.3
-    """The share of its change that the force takes in a step. All of it would be mostly noise."""
+    ema_weight = 0.3
+    """The weight of F⁺ in the moving average that is kept as F. F⁺ alone is mostly noise."""
     diagonal = False
-    """Whether ``nearest`` takes any diagonal w, and not only what ``mean`` makes of it."""
+    """Whether ``nearest`` takes a w for each element, and not only one averaged by ``mean``."""
     rough_weights = False
     """Whether w is one number for each multiplier, and may be a few steps old."""
     on_host = False
-    """Whether one ``measure`` decides its step, which is then worked out in plain numbers."""
+    """Whether one ``measure`` decides its step, which is then computed in Python floats."""
     by_rows = False
     """Whether the rows of its one tensor are independent, so that a step may take a few alone."""
-    costly = False
-    """Whether ``excess`` costs more than a comparison with the last point that passed."""
-    reach = 1.0
-    """The share of the way to the boundary that a step of an adaptive optimizer may go."""
-    level = 0.0
-    """How far the user's own evaluation of an inequality may differ from ours."""
-    most_slack = float("inf")
+    slow_check = False
+    """Whether ``excess`` is slower than comparing with the last point that was checked."""
+    max_fraction = 1.0
+    """The fraction of the way to the boundary that one step of an optimizer like Adam may go."""
+    roundoff = 0.0
+    """The rounding error: how far the user's own evaluation may differ from ours."""
+    max_slack = float("inf")
     """The slack at the point that is furthest inside."""
 
     @abstractmethod
-    def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
-        """A scalar that is below 0 if ``points`` are inside by ``room`` rounding levels."""
+    def excess(self, points: list[Tensor], roundings: float = 0.0) -> Tensor:
+        """A scalar that is below 0 if ``points`` are inside by ``roundings`` rounding errors."""
 
     def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
         """The point at ``depth`` that is nearest to ``target``, in the norm of 1/w."""
@@ -166,7 +170,11 @@ class Region(ABC):
     def report(self, z: Tensor, forces: list[Tensor]) -> dict[Block, Tensor]:
         """The multipliers of each block, in the shape that the user sees."""
         (block,) = self.blocks
-        return {block: block.multipliers(block.rows_of(forces) if self.keeps_force else z.clone())}
+        return {
+            block: block.multipliers(
+                block.multipliers_for(forces) if self.keeps_force else z.clone()
+            )
+        }
 
     def force_names(self) -> list[tuple[Block, Tensor, str]]:
         """The block, the parameter and the name in the optimizer's state of each tensor F."""
@@ -181,7 +189,7 @@ class Region(ABC):
         return copy.copy(self)
 
     def mean(self, tensor: Tensor) -> Tensor:
-        """The mean over elements that the projection can only weigh alike, ready to broadcast."""
+        """The mean over the elements that must share one weight w, ready to broadcast."""
         return tensor.mean(tuple(range(-self.params[0].dim(), 0)), keepdim=True)
 
     def weights(self, scalings: list[Scaling], sizes: list[int]) -> list[Any]:
@@ -190,23 +198,23 @@ class Region(ABC):
             return softened(scalings, sum(sizes), self.shards)
         return [scaling.averaged(self.mean) for scaling in scalings]
 
-    def push(self, push: Push) -> Any:
-        """Write g + F to ``push.out``, and return the multipliers of that force."""
-        for g, force, out in zip(push.gradients, push.forces, push.out):
+    def add_force(self, inputs: ForceInput) -> Any:
+        """Write g + F to ``inputs.out``, and return the multipliers of that force."""
+        for g, force, out in zip(inputs.gradients, inputs.forces, inputs.out):
             torch.add(g, force, out=out)
-        return push.z
+        return inputs.z
 
-    def balancing(self, push: Push) -> Tensor | None:
-        """The multipliers that would cancel the gradients' normal part, if they are to limit z."""
+    def z_limit(self, inputs: ForceInput) -> Tensor | None:
+        """An upper limit on z, if the region has one: the z that would cancel the gradients."""
         return None
 
     def measure(self, points: list[Tensor]) -> Tensor:
         """The number that a region which is ``on_host`` needs of ``points``."""
         raise NotImplementedError
 
-    def advance(self, update: Update) -> Landing:
-        """Where the step ends. A region that keeps no force may overwrite ``update.points``."""
-        return update.landing(self.nearest(update.targets, update.w, update.depth))
+    def project_step(self, update: ProjectionInput) -> ProjectionResult:
+        """Project the step. A region that keeps no force may overwrite ``update.points``."""
+        return update.result(self.nearest(update.targets, update.w, update.depth))
 
     def fail(self) -> None:  # noqa: B027
-        """Raise an error, if there is more to say of a step that fails than that it stalls."""
+        """Called when every trial has failed. A region that knows why may raise an error."""

@@ -1,4 +1,4 @@
-"""W, what the base optimizer makes of a gradient: its step is about −W·g.
+"""W, the base optimizer's effective learning rate for each element: its step is about −W·g.
 
 A solver uses W only to spread a change of the multipliers over the elements. Any W has the same
 fixed points, so a rough one will do.
@@ -34,7 +34,7 @@ class Scaling(NamedTuple):
         return mean(self.rate) if isinstance(self.rate, Tensor) else self.rate
 
     def over(self, root: Tensor, lift: Any = 0.0) -> Tensor:
-        """W, in the place of the ``root`` of the second moment, which is raised by ``lift``."""
+        """W from ``root`` + ``lift``, the root of the second moment. It overwrites ``root``."""
         return root.add_(lift + self.eps).reciprocal_().mul_(self.rate)
 
     def times(self, gamma: float) -> Scaling:

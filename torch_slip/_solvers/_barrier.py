@@ -22,13 +22,13 @@ _TINY = 1e-290
 
 
 class Products(NamedTuple):
-    """All that is needed of the vectors: ‖u‖², J·u and JWJᵀ, for a step u."""
+    """The inner products that stand for a step u: ‖u‖², J·u and JWJᵀ."""
 
     length: float
     slope: float
     gram: float
 
-    def pushed(self, z: float) -> Products:
+    def with_force(self, z: float) -> Products:
         """The products of the step u − zWJᵀ."""
         length = self.length - z * (2 * self.slope - z * self.gram)
         return Products(max(length, 0.0), self.slope - z * self.gram, self.gram)
@@ -47,14 +47,14 @@ class BarrierStep(NamedTuple):
 
 
 def barrier_step(u: Products, kappa: float, mu: float, room: float, allowed: float) -> BarrierStep:
-    """Bend the unconstrained step u = −Wg.
+    """Correct the unconstrained step u = −Wg, for a constraint of curvature ``kappa``.
 
     The barrier is infinite where c has risen by ``room``, and N(θ) ends where it has risen by
     ``allowed``.
     """
     z = barrier_weight(u, kappa, mu, room)  # Line 2.
     shrink = 1 / (1 + kappa * z)
-    d = u.pushed(z).times(shrink)  # Line 3.
+    d = u.with_force(z).times(shrink)  # Line 3.
     gamma = min(longest_fraction(d.slope, kappa * d.length / 2, allowed), 1.0)  # Line 5.
     return BarrierStep(z, shrink, gamma)
 

@@ -1,4 +1,4 @@
-"""Many parameters as a few tensors, and the copy of them that a step starts from.
+"""Joining many parameters into a few tensors, and the backup copy that a step starts from.
 
 On a CPU, fresh memory costs more than the arithmetic on it. So the two buffers of a layout are kept
 from step to step there. On any other device they last for one step only.
@@ -30,7 +30,7 @@ class _Buffer(NamedTuple):
 
 
 class Layout:
-    """``slots`` as a short list of parts, so that one operation serves hundreds of them.
+    """``slots`` as a few tensors, its *parts*, so that one kernel serves hundreds of them.
 
     Small slots of one kind are concatenated and viewed in ``shape``. With ``STACKED``, only those
     of one shape are, along a new first dimension. A large slot is a part by itself, and so is
@@ -71,7 +71,7 @@ class Layout:
         return [self._buffer("scratch", i, g[0].dtype).whole for i, g in enumerate(self.groups)]
 
     def join(self, tensor_of: TensorOf) -> list[Tensor]:
-        """The parts for one tensor a slot, in the working dtype. A lone one is not copied."""
+        """One tensor for each slot, joined into parts. A lone one is not copied."""
         return [self.join_group(group, tensor_of) for group in self.groups]
 
     def join_group(self, group: list[Slot], tensor_of: TensorOf) -> Tensor:
@@ -136,7 +136,7 @@ def _working(part: Tensor, group: list[Slot]) -> Tensor:
 
 
 class Snapshot(dict[Slot, Tensor]):
-    """One copy of the slots of ``layouts``, which share none. It is only to be read."""
+    """A read-only copy of the slots of ``layouts``. No slot may be in two of them."""
 
     def __init__(self, layouts: Iterable[Layout]) -> None:
         self._parts: dict[Layout, list[Tensor]] = {}

@@ -1,4 +1,4 @@
-"""The margin θ that every inequality keeps, and how a trial that misses it is repeated.
+"""The margin θ that every inequality keeps, and how to retry after a trial point misses it.
 
 The functions take numbers or tensors alike, since some solvers work on the host.
 """
@@ -23,31 +23,31 @@ CUT = 1e-3
 
 
 class Margin(NamedTuple):
-    """θ_k = θ₀·``decay`` in one step. θ₀ is ``given`` by the user, or else set for each row."""
+    """θ_k = θ₀·``decay`` in one step. θ₀ is ``given`` by the user, or else set for each output."""
 
     given: float | None
     decay: float
 
     def first(self, slack: Any) -> Any:
-        """θ₀ for rows that have ``slack`` at their first step."""
+        """θ₀ for outputs that have ``slack`` at their first step."""
         return SHARE * slack if self.given is None else self.given
 
-    def theta(self, first: Any, floor: Any = 0.0) -> Any:
-        """θ for this step, which is never below a row's rounding level ``floor``."""
-        return larger(first * self.decay, floor)
+    def theta(self, first: Any, roundoff: Any = 0.0) -> Any:
+        """θ for this step, which is never below an output's rounding error ``roundoff``."""
+        return larger(first * self.decay, roundoff)
 
-    def aim(self, theta: Any, floor: Any) -> Any:
+    def aim(self, theta: Any, roundoff: Any) -> Any:
         """The slack that an inexact solve aims at, so that its small errors fail no trial."""
-        return theta * (1.5 if self.given is None else 1.0) + floor
+        return theta * (1.5 if self.given is None else 1.0) + roundoff
 
 
-def kept(theta: Any, slack: Any) -> Any:
+def required_slack(theta: Any, slack: Any) -> Any:
     """The slack that a step must leave: θ, or what the start has if that is less."""
     return smaller(theta, slack)
 
 
 def inward(failures: Any) -> Any:
-    """How many rounding levels further in a row aims after so many ``failures``."""
+    """By how many more rounding errors an output aims inside, after so many ``failures``."""
     return smaller(larger(2.0**failures - 2, 0.0), 6.0)
 
 
@@ -56,9 +56,10 @@ def shortening(attempt: int) -> float:
     return 0.25 ** max(attempt - SOLVES + 1, 0)
 
 
-def forgetting(share: float) -> float:
-    """The most that a learned curvature may fall in a step of which it left ``share``.
+def curvature_decay(share: float) -> float:
+    """The factor by which a learned curvature may fall, if it shrank the step to ``share``.
 
-    One that costs little is kept for long, because each trial that fails costs an evaluation.
+    A curvature that hardly shortens the step is kept for long, because each failed trial costs an
+    evaluation of the constraint.
     """
     return 0.99 if share > 0.95 else 0.9 if share > 0.5 else 0.65

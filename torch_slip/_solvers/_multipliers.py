@@ -1,4 +1,4 @@
-"""How the multipliers of callables follow what each step finds."""
+"""Smoothing the multipliers of callables from step to step."""
 
 from __future__ import annotations
 
@@ -6,10 +6,10 @@ from typing import Any
 
 from ._protocol import Solver
 
-STRONGEST = 3.0
+MAX_FORCE = 3.0
 """Jᵀz may be at most this many times as long as the loss's usual gradient."""
 
 
-def followed(old: Any, new: Any, solver: Solver) -> Any:
-    """The multipliers to keep. Momentum would swing with their noise, and Adam's v would swell."""
-    return old + (0.15 if solver.adaptive else 0.4) * (new - old) if solver.feeds else new
+def smoothed(old: Any, new: Any, solver: Solver) -> Any:
+    """A moving average of the multipliers, whose noise would otherwise enter the moments."""
+    return old + (0.15 if solver.adaptive else 0.4) * (new - old) if solver.adds_force else new

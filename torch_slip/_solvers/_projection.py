@@ -1,4 +1,4 @@
-"""The solver for every set that has a nearest point. ``_sets/_region.py`` has its equations."""
+"""The solver for every set that has a projection. ``_sets/_region.py`` has its equations."""
 
 from __future__ import annotations
 
@@ -8,48 +8,54 @@ from functools import partial
 from torch import Tensor
 
 from .._sets._region import Region
-from ._batch import Batch
-from ._batch_step import BatchStep
+from ._joint import JointRegion
+from ._joint_step import JointStep
 from ._layout import SMALL
 from ._margin import TRIALS
 from ._protocol import Gradients, Memory, Move, Outcome, Solver, Start, Step
 from ._slots import Slot
 
-_MOST_JOINED = 1 << 22
-"""The most elements in a batch, which bounds the memory of its copies."""
+_MAX_JOINED = 1 << 22
+"""The most elements in a ``JointRegion``, which bounds the memory of its copies."""
 
 
 class Projection(Solver):
     """Projects on ``regions`` that share no parameter, with one read of the host for them all.
 
-    ``given`` tells whether the user has set μ or θ.
+    ``explicit`` tells whether the user has set μ or θ.
     """
 
     def __init__(
-        self, regions: Sequence[Region], slots: Mapping[Tensor, Slot], memory: Memory, given: bool
+        self,
+        regions: Sequence[Region],
+        slots: Mapping[Tensor, Slot],
+        memory: Memory,
+        explicit: bool,
     ) -> None:
         blocks = [block for region in regions for block in region.blocks]
         super().__init__(blocks, [slots[p] for region in regions for p in region.params])
-        self.batches = [Batch(alike, slots, memory, given) for alike in _alike(regions, slots)]
-        self.layouts = [batch.layout for batch in self.batches]
+        self.joints = [
+            JointRegion(alike, slots, memory, explicit) for alike in _alike(regions, slots)
+        ]
+        self.layouts = [joint.layout for joint in self.joints]
         self.barriers = sum(region.barriers for region in regions)
 
     def begin(self, step: Step) -> Start:
-        parts = [BatchStep(batch, step) for batch in self.batches]
+        parts = [JointStep(joint, step) for joint in self.joints]
 
-        def push(gradients: Gradients) -> None:
+        def add_force(gradients: Gradients) -> None:
             for part in parts:
-                part.push(gradients)
+                part.add_force(gradients)
 
         checks = [check for part in parts for check in part.check_start()]
-        return Start(checks, push, partial(_correct, parts, step))
+        return Start(checks, add_force, partial(_correct, parts, step))
 
     def remembered(self) -> Memory:
-        return {b: known for batch in self.batches for b, known in batch.remembered().items()}
+        return {b: known for joint in self.joints for b, known in joint.remembered().items()}
 
 
-def _correct(parts: list[BatchStep], step: Step, move: Move) -> Outcome:
-    """Project, check, and store what passes. What fails is projected again, with more care."""
+def _correct(parts: list[JointStep], step: Step, move: Move) -> Outcome:
+    """Project, check, and store what passes. What fails is projected again, more exactly."""
     outcomes: list[Outcome] = []
     for attempt in range(TRIALS):
         asked = [part.project(move, attempt) for part in parts]
@@ -75,7 +81,7 @@ def _alike(regions: Sequence[Region], slots: Mapping[Tensor, Slot]) -> list[list
             groups.append([region])
             continue
         key = type(region), region.key, *(slot.kind for slot in own)
-        if key not in growing or joined[key] > _MOST_JOINED:
+        if key not in growing or joined[key] > _MAX_JOINED:
             growing[key], joined[key] = [], 0
             groups.append(growing[key])
         growing[key].append(region)

@@ -1,7 +1,7 @@
-"""A solver makes the base optimizer's step end inside a group of constraints.
+"""The interface of a solver, which makes a step end inside one group of constraints.
 
-It acts three times in a step: it checks the start, adds its force Jᵀz to the gradients, and
-corrects the point that the optimizer has stepped to.
+A solver acts three times in a step: ``begin`` checks the start, ``add_force`` adds Jᵀz to the
+gradients, and ``correct`` moves the point to which the base optimizer has stepped.
 """
 
 from __future__ import annotations
@@ -24,12 +24,18 @@ from ._margin import Margin
 from ._slots import Slot, rate, store
 
 Memory = dict[Any, dict[str, Any]]
-"""For each block, what is carried from step to step: numbers, lists and small tensors."""
+"""For each block, what is carried from step to step: numbers, lists and small tensors.
+
+Checkpoints store each block's dict, so its keys must never be renamed.
+"""
 
 
 @dataclass
 class Step:
-    """What all solvers are told about one step. The last three are known only after ``begin``."""
+    """What all solvers are told about one step. The last three are known only after ``begin``.
+
+    ``start`` is a copy of the parameters before the step; ``given_mu`` says that the user set μ.
+    """
 
     number: int
     given_mu: bool
@@ -43,7 +49,7 @@ class Step:
     gradient_norm: float = 0.0
     """The norm of the loss's gradient in this step."""
     usual_norm: float = 0.0
-    """A fading maximum of that norm."""
+    """A running maximum of that norm, which slowly decays."""
 
 
 class Gradients(dict[Slot, Tensor]):
@@ -72,8 +78,8 @@ class Move(NamedTuple):
     start: Snapshot
     end: dict[Slot, Tensor]
     scaling: Callable[[Slot], Scaling]
-    brakes: bool = True
-    """Whether a set may hold the step to its ``reach``."""
+    caps_fraction: bool = True
+    """Whether a set may hold the step to its ``max_fraction`` of the way to the boundary."""
 
     def scalings(self, layout: Layout) -> list[Scaling]:
         """W for each tensor of ``layout``."""
@@ -98,17 +104,17 @@ class Move(NamedTuple):
 
 @dataclass
 class Outcome:
-    """What a solver's step came to. Nothing of it takes effect until the whole step is accepted."""
+    """The result of a solver's step. Its state is kept only if the whole step is accepted."""
 
-    peak: float = -math.inf
+    max_value: float = -math.inf
     """The largest inequality value at the stored point."""
     theta: float = math.inf
     gamma: float = 1.0
     memory: Memory = field(default_factory=dict)
     multipliers: list[Callable[[], dict[Any, Tensor]]] = field(default_factory=list)
-    """Those of blocks that keep none in their memory, worked out only if asked for."""
+    """Functions that compute the multipliers which are not in ``memory``, for the report."""
     writes: list[Callable[[], None]] = field(default_factory=list)
-    """Updates of state that is too large for the memory."""
+    """Functions that update state which is too large for ``memory``."""
     cut: Any = None
     """The block that cut the step to nothing, if one did."""
 
@@ -118,7 +124,7 @@ class Outcome:
         if len(outcomes) == 1:
             return outcomes[0]
         return Outcome(
-            max((outcome.peak for outcome in outcomes), default=-math.inf),
+            max((outcome.max_value for outcome in outcomes), default=-math.inf),
             min((outcome.theta for outcome in outcomes), default=math.inf),
             min((outcome.gamma for outcome in outcomes), default=1.0),
             {block: known for outcome in outcomes for block, known in outcome.memory.items()},
@@ -129,29 +135,31 @@ class Outcome:
 
 
 class Start(NamedTuple):
-    """A solver's part in one step."""
+    """What ``Solver.begin`` returns: the solver's check of the start, and its next two actions."""
 
     checks: list[Tensor]
-    """Tensors that are below 0 throughout if the start is inside. Only then are the rest called."""
-    push: Callable[[Gradients], None]
+    """Tensors that are all below 0 if the start is inside. Only then are the actions called."""
+    add_force: Callable[[Gradients], None]
     """Replaces each gradient g by g + Jᵀz, with the multipliers of the last step."""
     correct: Callable[[Move], Outcome]
-    """Stores a point that it has checked. An outer solver may call it again with another move."""
+    """Writes a corrected and checked point to the parameters. It may be called more than once."""
 
 
 class Solver(ABC):
-    """The step of ``slots`` under ``blocks``."""
+    """Corrects the step of ``slots`` so that ``blocks`` hold."""
 
     layouts: Sequence[Layout] = ()
-    """Those in which it would like to have the copy of the start. They share no slot."""
+    """The layouts in which it wants the copy of the start. They share no slot."""
     barriers = 0
     """How many inequalities share the barrier parameter μ."""
 
     def __init__(self, blocks: Sequence[Any], slots: Sequence[Slot]) -> None:
         self.blocks, self.slots = list(blocks), list(slots)
         self._groups = list({id(slot.group): slot.group for slot in slots}.values())
-        self.feeds = not all(slot.traits.plain for slot in slots)
-        """Whether the optimizer must see the force, because no correction could undo its step."""
+        self.adds_force = not all(slot.traits.plain for slot in slots)
+        """Whether the optimizer must step on g + Jᵀz. Plain SGD need not: its step is linear in
+        the gradient, so the correction can add the force afterwards.
+        """
         self.adaptive = any(slot.traits.adaptive for slot in slots)
 
     @property
@@ -161,23 +169,23 @@ class Solver(ABC):
 
     @abstractmethod
     def begin(self, step: Step) -> Start:
-        """Look at the stored parameters, and change nothing."""
+        """Evaluate the constraints at the start of a step, and change nothing."""
 
     def remembered(self) -> Memory:
-        """What the solver carries from step to step itself, and not in its outcomes."""
+        """The memory that the solver holds itself, and does not return in an ``Outcome``."""
         return {}
 
     def give_up(self, step: Step, move: Move, culprit: Block) -> Outcome:
-        """Store the start again, because ``culprit`` refused every trial."""
+        """Put the start back, because every trial point broke the block ``culprit``."""
         store({slot: move.start[slot] for slot in self.slots})
-        return Outcome(peak_of(self.blocks, step.ranks), gamma=0.0, cut=culprit)
+        return Outcome(max_value_of(self.blocks, step.ranks), gamma=0.0, cut=culprit)
 
 
-def peak_of(blocks: Sequence[Block], ranks: Ranks) -> float:
+def max_value_of(blocks: Sequence[Block], ranks: Ranks) -> float:
     """The largest inequality value of ``blocks`` at the stored parameters."""
-    (peaks,) = ranks.read_all([block.peak() for block in blocks if not block.equality])
+    (peaks,) = ranks.read_all([block.max_value() for block in blocks if not block.equality])
     return max((math.inf if math.isnan(c) else c for c in peaks), default=-math.inf)
 
 
 def no_force(gradients: Gradients) -> None:
-    """The ``push`` of a solver that adds nothing."""
+    """The ``add_force`` of a solver that adds nothing."""

@@ -1,4 +1,4 @@
-"""When the rounding level of a callable is measured again."""
+"""When the rounding error of a callable is measured again."""
 
 from __future__ import annotations
 
@@ -10,25 +10,26 @@ from .._functions._function import Function
 from ._protocol import Step
 
 NOISE = 4.0
-"""A change counts as curvature only beyond this many rounding levels, as a level is rough."""
+"""A change counts as curvature only beyond this many rounding errors, which are estimates."""
 
 # One measurement costs 8 to 30 evaluations.
 _EARLY, _PERIOD, _PERIOD_IN_TROUBLE = (4, 32), 256, 16
 
 
-def rounding_level(function: Function, step: Step) -> Tensor:
-    """The level of each output. It follows the weights, which change most in the first steps.
+def measured_roundoff(function: Function, step: Step) -> Tensor:
+    """The rounding error of each output, measured again if that is due.
 
-    Rounding that has outgrown its level would pass for curvature, so trouble hastens the next look.
+    It depends on the weights, which change most in the first steps. An error that has outgrown its
+    estimate passes for curvature and shortens the steps, so it is then measured more often.
     """
-    level, troubled = function.caller.level, step.memory.get(function, {}).get("troubled")
+    roundoff, troubled = function.caller.roundoff, step.memory.get(function, {}).get("troubled")
     period = _PERIOD_IN_TROUBLE if troubled else _PERIOD
-    if level is None or step.number in _EARLY or step.number % period == 0:
-        return function.measure_rounding()
-    return level
+    if roundoff is None or step.number in _EARLY or step.number % period == 0:
+        return function.measure_roundoff()
+    return roundoff
 
 
 def trouble(known: dict[str, Any], step: Step, hindered: bool) -> dict[str, bool]:
-    """The memory of whether this step or a recent one was ``hindered``."""
+    """The memory entry for whether this step or a recent one was ``hindered``: cut or retried."""
     earlier = bool(known.get("troubled")) and step.number % _PERIOD_IN_TROUBLE != 0
     return {"troubled": earlier or hindered}

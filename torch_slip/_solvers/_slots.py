@@ -13,14 +13,14 @@ from .._vector import working_dtype
 
 Group = dict[str, Any]
 
-_LEAST_RATE = 1e-18  # Below it, the squares of a step underflow in float32.
+_MIN_RATE = 1e-18  # Below it, the squares of a step underflow in float32.
 
 
 def rate(group: Group) -> float:
     """The learning rate of a param group. An optimizer that sets its own counts as having 1."""
     lr = group.get("lr")
     lr = 1.0 if lr is None else float(lr)
-    return lr if lr >= _LEAST_RATE else 0.0
+    return lr if lr >= _MIN_RATE else 0.0
 
 
 class Traits(NamedTuple):
@@ -40,15 +40,16 @@ class Traits(NamedTuple):
 
 
 class Slot:
-    """A parameter with its group.
+    """A parameter with its param group and its optimizer state.
 
     Attributes:
         x: The part of the parameter that this process stores.
-        dtype: That of a step's arithmetic, which is float32 for parameters in half precision.
-        state: Where tensors of the parameter's shape are kept, so that checkpoints hold them.
+        dtype: The *working dtype* of a step's arithmetic: float32 for half-precision parameters.
+        state: The parameter's optimizer state, which checkpoints hold.
+        kind: Equal for slots whose tensors can be concatenated and stepped together.
         is_native: Whether the fused kernels can take ``x`` as it is.
-        moments: This process's part of those of ``SLIP`` or ``SLIPAdam``.
-        rows: The only rows that this step may read or move; None for all of them.
+        moments: This process's part of the moments of ``SLIP`` or ``SLIPAdam``.
+        rows: Under a sparse gradient, the only rows that this step reads or moves; otherwise None.
         updates: How many gradients the optimizer's moments have seen.
     """
 

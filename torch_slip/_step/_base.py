@@ -1,4 +1,4 @@
-"""What the step needs of the unconstrained optimizer underneath it."""
+"""The interface of the base optimizer: the unconstrained one, whose step the solvers correct."""
 
 from __future__ import annotations
 
@@ -18,10 +18,10 @@ Operation = Callable[[], Any]
 
 
 class Base(ABC):
-    """An optimizer that steps in place, and tells about what it makes of a gradient."""
+    """An optimizer that steps in place, and can estimate its effective learning rate W."""
 
     state: dict[Tensor, dict[str, Any]]
-    """Holds the ``state`` of each slot."""
+    """The optimizer state of each parameter, which ``Slot.state`` refers to."""
     steps_in_parts = False
     """Whether some parameters can take their step later than others, through ``operations``."""
 
@@ -40,40 +40,40 @@ class Base(ABC):
         }
 
     @abstractmethod
-    def premises(self, group: Group) -> list[Any]:
-        """All that the slots of ``group`` take for granted of the optimizer and its state."""
+    def signature(self, group: Group) -> list[Any]:
+        """Values that change whenever the slots of ``group`` must be made anew."""
 
     @abstractmethod
     def step(
         self, start: Mapping[Slot, Tensor], gradients: Gradients, ranks: Ranks
     ) -> dict[Slot, Tensor]:
-        """Step the slots of ``start``, and return where each one ends, in its working dtype."""
+        """Step the slots of ``start``, and return their new values in the working dtype."""
 
     @abstractmethod
     def scaling(self, slot: Slot) -> Scaling:
         """W for the step that was just taken."""
 
     def operations(self, slots: list[Slot], gradients: Gradients) -> list[Operation]:
-        """The calls that step ``slots`` and store the result, none of which runs Python code."""
+        """Calls that step ``slots`` in place. They run no Python, so cannot be interrupted."""
         raise NotImplementedError
 
-    def unread(self) -> list[Tensor]:
-        """What the last step has measured, for the next read of the host to bring along."""
+    def pending_reads(self) -> list[Tensor]:
+        """Tensors that the last step measured, to be read to the host with the next checks."""
         return []
 
-    def take(self, numbers: list[float]) -> None:  # noqa: B027
-        """Receive the numbers of ``unread``."""
+    def receive(self, numbers: list[float]) -> None:  # noqa: B027
+        """Take the values of ``pending_reads``, once they have been read."""
 
-    def remembered(self) -> dict[str, Any]:
+    def extra_state(self) -> dict[str, Any]:
         """What a resumed run needs beside the optimizer's state, as values that JSON can hold."""
         return {}
 
-    def resume(self, remembered: dict[str, Any]) -> None:  # noqa: B027
-        """The inverse of ``remembered``."""
+    def load_extra_state(self, extra_state: dict[str, Any]) -> None:  # noqa: B027
+        """The inverse of ``extra_state``."""
 
 
 def sgd_traits(group: Group) -> Traits:
-    """Those of ``torch.optim.SGD``."""
+    """The traits of ``torch.optim.SGD`` with the options of ``group``."""
     plain = not group["momentum"]
     return Traits(
         plain, adaptive=False, elementwise=True, sparse=plain and not group["weight_decay"]
@@ -81,7 +81,7 @@ def sgd_traits(group: Group) -> Traits:
 
 
 def sgd_scaling(slot: Slot) -> Scaling:
-    """The rate, times what the momentum buffer makes of a constant gradient."""
+    """W for SGD: the learning rate, times the gain of the momentum on a constant gradient."""
     group, gain = slot.group, 1.0
     if group["momentum"]:
         gain = max(1 - float(group["dampening"]), 1e-3) / max(1 - float(group["momentum"]), 1e-3)
@@ -89,14 +89,14 @@ def sgd_scaling(slot: Slot) -> Scaling:
 
 
 def adam_scaling(slot: Slot, second: Tensor) -> Scaling:
-    """lr/(√v̂ + ε), from the ``second`` moment."""
+    """W for Adam: lr/(√v̂ + ε), where ``second`` is ``exp_avg_sq``."""
     group = slot.group
     bias = math.sqrt(1 - float(group["betas"][1]) ** max(slot.updates, 1))
     return Scaling(rate(group) * bias, second, max(float(group["eps"]) * bias, 1e-20))
 
 
-def first_move(slot: Slot, gradient: Tensor) -> Tensor:
-    """About the step that ``gradient`` alone would make."""
+def trial_step(slot: Slot, gradient: Tensor) -> Tensor:
+    """Roughly the step that the optimizer would take on ``gradient``, without momentum."""
     if slot.traits.adaptive and gradient.numel():
         gradient = gradient / (gradient.abs().amax() + 1e-8)
     return gradient * -rate(slot.group)

@@ -24,7 +24,7 @@ from ._base import Base, Operation, adam_scaling, sgd_scaling, sgd_traits
 
 
 def create_state(slot: Slot, name: str) -> Tensor:
-    """This process's part of a tensor in the state of ``slot``, in the layout of ``slot.blank``."""
+    """The tensor ``slot.state[name]``, as zeros if it is new, in the layout that kernels need."""
     given = None if slot.state.get(name) is None else local(slot.state[name])
     part = slot.blank().zero_() if given is None else slot.conform(given.to(slot.x.device))
     if part is not given:
@@ -33,7 +33,7 @@ def create_state(slot: Slot, name: str) -> Tensor:
 
 
 class Fused(Base):
-    """Keeps its moments in ``state``, under PyTorch's own names."""
+    """An optimizer that keeps its moments in ``state``, under the names that PyTorch uses."""
 
     steps_in_parts = True
 
@@ -55,7 +55,7 @@ class Fused(Base):
         slot.moments = [create_state(slot, name) for name in self._moment_names(group)]
         return slot
 
-    def premises(self, group: Group) -> list[Any]:
+    def signature(self, group: Group) -> list[Any]:
         states = list(map(self.state.get, group["params"]))
         found = [*map(id, states), *map(bool, states)]
         for name in *self._moment_names(group), "force_0":
@@ -77,7 +77,7 @@ class Fused(Base):
 
     @staticmethod
     def _targets(slots: Iterable[Slot]) -> dict[Slot, Tensor]:
-        """The parameters, or stand-ins for those that the kernels cannot take."""
+        """The parameters, or copies of those whose dtype or strides the kernels cannot take."""
         return {s: s.x if s.is_native or s.has_sparse_step() else s.conform(s.x) for s in slots}
 
     def _updates(self, targets: dict[Slot, Tensor], gradients: Gradients) -> list[Operation]:

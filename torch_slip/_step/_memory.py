@@ -1,4 +1,4 @@
-"""What solvers remember of each block, across checkpoints and edits of the constraints."""
+"""Carrying the solvers' ``Memory`` through checkpoints and through edits of the constraints."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ def by_name(memory: Memory, problem: Problem | None) -> Memory:
 
 
 def carried_over(memory: Memory, old: Problem | None, new: Problem) -> Memory:
-    """``memory`` for the blocks of ``new``. It follows each constraint, or its replacement."""
+    """``memory`` moved to the blocks of ``new``. A replaced constraint hands its own on."""
     named = by_name(memory, old)
     if old is not None:
         places = {id(constraint): index for index, constraint in enumerate(new.constraints)}
@@ -63,7 +63,7 @@ def encode(named: Memory) -> Memory:
 
 
 def decode(named: Memory) -> Memory:
-    """The inverse of ``encode``, but that vectors stay lists until a solver recalls them."""
+    """The inverse of ``encode``, except that vectors stay lists until ``recall`` reads them."""
 
     def restored(value: Any) -> Any:
         if not (isinstance(value, dict) and "float64" in value):

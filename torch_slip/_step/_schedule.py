@@ -18,24 +18,27 @@ from ._plan import Plan
 
 DECAY = 0.7
 
-_SAMPLES = 3
+_MEASUREMENTS = 3
 _PERIOD = 32
 _OUTLIER = 1e4
 _LOW_RATE = 1e-3
 
 _SHARE, _ADAPTIVE_SHARE = 1e-3, 1e-9
-"""μ₁, summed over the inequalities, as a share of the first step's decrease. Adam turns any force
-above its eps into a full step, so a stronger barrier would erase the weights that the loss does not
-reach, such as unseen embedding rows, far from any boundary."""
+"""μ₁, summed over the inequalities, as a share of the loss's decrease in the first step.
+
+Adam turns any force above its eps into a full step. So under Adam a stronger barrier would erase
+the weights that get no gradient, such as unseen embedding rows, far from any boundary.
+"""
 
 
 @dataclass
 class Schedule:
-    """The count of steps, and what sets the scale of μ unless the user gave ``mu1``.
+    """The number of steps, and the measurements that set μ₁ unless the user gave ``mu1``.
 
-    A sample is the decrease of the loss that a step predicts per unit of learning rate, with a cap
-    on it: the decrease over a step as long as the parameters. Multiplying by the highest rate so
-    far, not the first, keeps a warm-up from fixing a useless μ₁.
+    Each of ``samples`` is a pair: the predicted decrease of the loss per unit of learning rate, and
+    a cap, which is the decrease over a step as long as the parameters. The first is multiplied by
+    ``peak_rate``, the highest learning rate so far, so that a warm-up does not fix a tiny μ₁.
+    Checkpoints store the fields under these names.
     """
 
     mu1: float | None = None
@@ -49,31 +52,31 @@ class Schedule:
         return self.mu1 is not None or self.theta0 is not None
 
     @property
-    def wants_sample(self) -> bool:
-        due = len(self.samples) < _SAMPLES or (self.steps + 1) % _PERIOD == 0
+    def wants_measurement(self) -> bool:
+        due = len(self.samples) < _MEASUREMENTS or (self.steps + 1) % _PERIOD == 0
         return due and self.mu1 is None
 
-    def with_sample(self, energy: float, cap: float) -> Schedule:
-        """The schedule after one more sample, unless it comes from a zero or overflowing gradient.
+    def with_measurement(self, decrease: float, cap: float) -> Schedule:
+        """The schedule with one more measurement, unless the gradient was zero or overflowed.
 
-        A late sample counts only if it is far smaller. After a start far from the optimum, the
-        first ones would keep a barrier strong enough to bias the answer.
+        After the first few, a measurement counts only if it is far smaller. Otherwise a start far
+        from the optimum would leave a barrier strong enough to bias the answer.
         """
-        if not (0 < energy < math.inf and 0 < cap < math.inf):
+        if not (0 < decrease < math.inf and 0 < cap < math.inf):
             return self
-        if len(self.samples) < _SAMPLES:
-            return replace(self, samples=[*self.samples, [energy, cap]])
-        outdated = energy * _OUTLIER < _typical(self.samples)[0]
-        return replace(self, samples=[[energy, cap]] * _SAMPLES) if outdated else self
+        if len(self.samples) < _MEASUREMENTS:
+            return replace(self, samples=[*self.samples, [decrease, cap]])
+        outdated = decrease * _OUTLIER < _typical(self.samples)[0]
+        return replace(self, samples=[[decrease, cap]] * _MEASUREMENTS) if outdated else self
 
     def mu(self, rate: float, plan: Plan) -> float:
         """μ for the next step."""
         decay = (self.steps + 1) ** -DECAY
         if self.mu1 is not None:
             return self.mu1 * decay
-        energy, cap = _typical(self.samples) if self.samples else (0.0, 0.0)
+        decrease, cap = _typical(self.samples) if self.samples else (0.0, 0.0)
         share = (_ADAPTIVE_SHARE if plan.adaptive else _SHARE) / max(plan.barriers, 1)
-        return share * min(energy * max(self.peak_rate, rate), cap) * decay
+        return share * min(decrease * max(self.peak_rate, rate), cap) * decay
 
     def margin(self) -> Margin:
         """θ for the next step."""
@@ -85,12 +88,12 @@ class Schedule:
 
     def advanced(self, rate: float) -> Schedule:
         """The schedule after a step at ``rate``."""
-        peak = max(self.peak_rate, rate)
-        return Schedule(self.mu1, self.theta0, self.steps + 1, peak, self.samples)
+        max_value = max(self.peak_rate, rate)
+        return Schedule(self.mu1, self.theta0, self.steps + 1, max_value, self.samples)
 
 
-def sample_of(plan: Plan, gradients: Gradients, top: float) -> Tensor:
-    """A sample from the gradients of the constrained parameters, whose highest rate is ``top``."""
+def measure_decrease(plan: Plan, gradients: Gradients, top: float) -> Tensor:
+    """The predicted decrease and its cap, for ``Schedule``. ``top`` is the highest rate."""
     sums: dict[Shards, Tensor] = {}
     layout = plan.layout
     for (slot, *_), g, x in zip(
@@ -98,17 +101,19 @@ def sample_of(plan: Plan, gradients: Gradients, top: float) -> Tensor:
     ):
         squares, shards = g.square().sum(), shards_of([slot.param], "A constraint")
         if slot.traits.adaptive:
-            energy = g.abs().sum() * (rate(slot.group) / top)
+            decrease = g.abs().sum() * (rate(slot.group) / top)
         else:
-            energy = squares * (rate(slot.group) ** 2 / sgd_scaling(slot).rate / top)
-        part = torch.stack([energy, squares, x.square().sum()])
+            decrease = squares * (rate(slot.group) ** 2 / sgd_scaling(slot).rate / top)
+        part = torch.stack([decrease, squares, x.square().sum()])
         sums[shards] = part.to(plan.problem.ranks.device, WIDE) + sums.get(shards, 0.0)
-    energy, gradient, size = torch.stack([shards.sum(part) for shards, part in sums.items()]).sum(0)
-    return torch.stack([energy, (gradient * size.clamp_min(1)).sqrt()])
+    decrease, gradient, size = torch.stack([shards.sum(part) for shards, part in sums.items()]).sum(
+        0
+    )
+    return torch.stack([decrease, (gradient * size.clamp_min(1)).sqrt()])
 
 
 def _typical(samples: list[list[float]]) -> list[float]:
-    """The first sample, unless the next two show it to be an outlier."""
+    """The first measurement, unless the next two show it to be an outlier."""
     first, median = samples[0], sorted(samples)[len(samples) // 2]
-    outlier = len(samples) == _SAMPLES and not 1 / _OUTLIER < first[0] / median[0] < _OUTLIER
+    outlier = len(samples) == _MEASUREMENTS and not 1 / _OUTLIER < first[0] / median[0] < _OUTLIER
     return median if outlier else first

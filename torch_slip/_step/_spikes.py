@@ -1,4 +1,4 @@
-"""Gradients that must not reach the moments as they are: huge ones, and spikes at a boundary.
+"""Clipping gradients that would ruin the moments: huge ones, and spikes at a boundary.
 
 A loss such as −log(x) is singular on the boundary. One step that lands there brings a gradient
 thousands of times the usual, which would throw SGD far away, and all but freeze Adam.
@@ -15,19 +15,19 @@ from .._rollback import rollback
 from .._solvers._protocol import Gradients
 from .._solvers._slots import Slot
 from .._vector import ceiling, norms
-from ._base import first_move
+from ._base import trial_step
 from ._plan import Plan
 
 _SPIKE = 10.0
-"""A gradient is looked into if its norm is this many times the usual one of its tensor."""
+"""A gradient may be a spike if its norm is this many times the usual norm for its tensor."""
 
 _FORGETTING = 0.99
-"""The usual norm is a fading maximum."""
+"""The usual norm is a running maximum that decays by this factor in each step."""
 
 _ONE_SIDED = 0.75
 
 
-class Screen:
+class SpikeFilter:
     """Compares the norm of each constrained gradient with its usual norm, and with a ceiling."""
 
     def __init__(self, plan: Plan) -> None:
@@ -45,10 +45,10 @@ class Screen:
         zero = self._zero
         return norms([gradients.get(slot, zero) for slot in self._slots], self._ranks.device)  # type: ignore[arg-type]
 
-    def tame(
+    def clip(
         self, gradients: Gradients, sizes: list[float], usual: list[float] | None
     ) -> list[float]:
-        """Make finite ``gradients`` of these ``sizes`` fit for a step, and update both.
+        """Clip the spikes among ``gradients``, whose norms are ``sizes``. Both are updated.
 
         Returns the ``usual`` norms with this step counted.
         """
@@ -85,7 +85,7 @@ def _comes_from_a_boundary(plan: Plan, gradients: dict[Slot, Tensor]) -> bool:
     with rollback(params, always=True) as start:
         for sign in (-1.0, 1.0):
             for (slot, gradient), x in zip(gradients.items(), start):
-                slot.x.copy_(x + sign * first_move(slot, gradient))
-            peaks.append([block.peak().nan_to_num(math.inf, math.inf) for block in blocks])
+                slot.x.copy_(x + sign * trial_step(slot, gradient))
+            peaks.append([block.max_value().nan_to_num(math.inf, math.inf) for block in blocks])
     uphill, downhill = ranks.read_all(*peaks)
     return any(up > 0 and down < _ONE_SIDED * up for up, down in zip(uphill, downhill))

@@ -1,4 +1,4 @@
-"""Noticing that training has stopped making steps."""
+"""Warning when the constraints keep the parameters from moving."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from .._solvers._slots import Slot
 from .._vector import WIDE
 from .._warn import warn
 from ..errors import StallWarning
-from ._base import first_move
+from ._base import trial_step
 from ._plan import Plan
 
 _PATIENCE = 20
@@ -18,36 +18,36 @@ _FIRST_STEPS = 2
 _PERIOD = 64
 
 _SLOW = 0.1
-"""Steps below this γ can be the right ones, unless a callable is known to have kinks."""
+"""A γ below this draws a warning only if a callable is known to have kinks."""
 
-_LOST = (
+_BELOW_RESOLUTION = (
     "they are below the resolution of the parameters' dtype. Raise the learning rate, or store the "
     "parameters in a wider dtype: float32 with autocast in place of half precision, or float64."
 )
 
-_POISONED = (
+_MOMENTS_NOT_FINITE = (
     "the optimizer's moments hold a NaN or an infinity. Load a checkpoint, or drop them with "
     "del optimizer.state[parameter]."
 )
 
 
-class StallWatch:
-    """Counts up on a step that came to nothing and down on any other, and warns once."""
+class StallDetector:
+    """Counts up on a step that moved nothing and down on any other, and warns once."""
 
     def __init__(self) -> None:
         self._count = self._slow = 0
         self._warned = self._losing = False
         self._longest = 0.0
 
-    def look(self, plan: Plan, gradients: Gradients, number: int) -> list[Tensor]:
-        """In some steps, numbers that tell if rounding swallows a step along the gradient."""
+    def measure(self, plan: Plan, gradients: Gradients, number: int) -> list[Tensor]:
+        """Now and then, measure whether a step is too small for the parameters' dtype."""
         due = number <= _FIRST_STEPS or (self._longest and number % _PERIOD == 0)
         if self._warned or not plan.constrained or not (due or self._losing):
             return []
         return [_movement(plan, gradients)]
 
-    def take(self, numbers: list[float]) -> None:
-        """Receive the numbers of ``look``.
+    def receive(self, numbers: list[float]) -> None:
+        """Take the values of ``measure``, once they have been read.
 
         A step counts as lost only if it is about as long as the longest seen, since the short ones
         at the end of a run may rightly vanish.
@@ -58,7 +58,7 @@ class StallWatch:
             self._losing = not changed and length > 0.1 * self._longest
 
     def observe(self, plan: Plan, outcome: Outcome) -> None:
-        """Count the step that came to ``outcome``."""
+        """Count a step, and warn if too many recent ones were cut."""
         if outcome.gamma == 0:
             for block in plan.problem.functions:  # It may have turned random.
                 block.probe()
@@ -69,9 +69,9 @@ class StallWatch:
         self._count = self._count + 1 if culprit else max(self._count - 1, 0)
         if self._count >= _PATIENCE and not self._warned:
             self._warned = True
-            advice = _LOST if self._losing else culprit.stall_advice()
+            advice = _BELOW_RESOLUTION if self._losing else culprit.stall_advice()
             if not all(m.isfinite().all() for slot in plan.constrained for m in slot.moments):
-                advice = _POISONED
+                advice = _MOMENTS_NOT_FINITE
             warn(
                 f"Training has stalled: the steps under {culprit.label} keep being cut to nothing; "
                 f"{advice}",
@@ -93,7 +93,7 @@ class StallWatch:
 
 
 def _coarsest(plan: Plan) -> list[list[Slot]]:
-    """The groups in half precision if there are any, since others would hide their standstill."""
+    """The groups of slots in half precision, which stall first; all groups if there are none."""
     groups = plan.layout.groups
     return [group for group in groups if group[0].dtype is not group[0].x.dtype] or groups
 
@@ -103,7 +103,7 @@ def _movement(plan: Plan, gradients: Gradients) -> Tensor:
     found = []
     for group in _coarsest(plan):
         start, gradient = (plan.layout.join_group(group, of) for of in (Slot.read, gradients.dense))
-        move = first_move(group[0], gradient)
+        move = trial_step(group[0], gradient)
         length = torch.linalg.vector_norm(move).nan_to_num(0.0, 0.0)
         changed = (move.add_(start).to(group[0].x.dtype) != start).any()
         found.append(torch.stack([length, changed]).to(plan.problem.ranks.device, WIDE))

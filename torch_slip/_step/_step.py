@@ -1,4 +1,4 @@
-"""One default step from a sound start, in the order of docs/method.md."""
+"""One default step from a feasible start. ``__init__.py`` has the outline and the symbols."""
 
 from __future__ import annotations
 
@@ -8,44 +8,54 @@ import torch
 from torch.autograd.graph import increment_version
 
 from .._distributed._ranks import Ranks
-from .._solvers._protocol import Gradients, Move, Outcome, Start, Step, peak_of
+from .._solvers._protocol import Gradients, Move, Outcome, Start, Step, max_value_of
 from .._solvers._slots import store
 from .._torch import is_distributed
 from ..errors import ConstraintError
 from ._base import Base
 from ._plan import Plan
-from ._stall import StallWatch
+from ._stall import StallDetector
 from ._transaction import Transaction
 
 
 def take_step(
-    plan: Plan, base: Base, step: Step, starts: list[Start], gradients: Gradients, watch: StallWatch
+    plan: Plan,
+    base: Base,
+    step: Step,
+    starts: list[Start],
+    gradients: Gradients,
+    stalls: StallDetector,
 ) -> Outcome:
-    """Step along ``gradients``. On any error, the parameters are put back."""
+    """Step along ``gradients``. On any error, the parameters are put back.
+
+    ``starts`` has one entry for each solver of ``plan``, from its ``begin``.
+    """
     transaction = Transaction(step.start)
     try:
-        # 1. The optimizer's own step on g + Jᵀz, in place.
-        pushed = Gradients(gradients)
+        # The base optimizer's own step on g + Jᵀz, in place.
+        lagrangian = Gradients(gradients)
         for start in starts:
-            start.push(pushed)
-        move = Move(step.start, base.step(step.start, pushed, step.ranks), base.scaling)
-        del pushed
-        store({slot: move.end[slot] for slot in plan.free_and_early})
-        store({slot: move.start[slot] for slot in plan.resting})
+            start.add_force(lagrangian)
+        move = Move(step.start, base.step(step.start, lagrangian, step.ranks), base.scaling)
+        del lagrangian
+        store({slot: move.end[slot] for slot in plan.free_early})
+        store({slot: move.start[slot] for slot in plan.held_still})
 
-        # 2 to 4. Each solver finds its multipliers and γ, and stores a point that it has checked.
+        # Each solver corrects that step, checks the result, and writes it to the parameters.
         outcome = Outcome.of_all([start.correct(move) for start in starts])
-        if not (outcome.peak < 0 and _still_hold(plan, step.ranks)):
-            transaction.put_back()  # A callable was broken by a tensor that it reads unseen.
-            peak = peak_of(plan.problem.blocks, step.ranks)
+        if not (outcome.max_value < 0 and _still_hold(plan, step.ranks)):
+            # A callable reads a tensor in a way that autograd cannot see, and that has moved.
+            transaction.put_back()
+            max_value = max_value_of(plan.problem.blocks, step.ranks)
             outcome = Outcome(
-                peak, gamma=0.0, cut=(plan.problem.functions or plan.problem.blocks)[0]
+                max_value, gamma=0.0, cut=(plan.problem.functions or plan.problem.blocks)[0]
             )
         _require_same_on_all_ranks(plan, step.ranks)
-        watch.observe(plan, outcome)
+        stalls.observe(plan, outcome)
 
-        if plan.late:
-            transaction.finish_with(base.operations(plan.late, gradients))
+        if plan.free_late:
+            transaction.finish_with(base.operations(plan.free_late, gradients))
+        # The step is accepted. Only now is what the solvers have learned kept.
         increment_version(plan.moved)
         for write in outcome.writes:
             write()
@@ -56,13 +66,13 @@ def take_step(
 
 
 def _still_hold(plan: Plan, ranks: Ranks) -> bool:
-    """Check again the callables after whose own check another solver has written."""
+    """Check again those callables after whose own check another solver has moved parameters."""
     (failed,) = ranks.read_all([~block.holds() for block in plan.checked_again])
     return not any(failed)
 
 
 def _require_same_on_all_ranks(plan: Plan, ranks: Ranks) -> None:
-    """Compare a sum over each replicated tensor, through its maximum and that of its negative."""
+    """Raise if the ranks' copies of a constrained parameter differ, as told by their sums."""
     if ranks.group is None:
         return
     sums = [

@@ -21,22 +21,22 @@ from . import _memory as memory
 from ._base import Base
 from ._gradients import gradients_of, require_finite_gradients
 from ._plan import Plan
-from ._schedule import Schedule, sample_of
-from ._spikes import Screen
-from ._stall import StallWatch
+from ._schedule import Schedule, measure_decrease
+from ._spikes import SpikeFilter
+from ._stall import StallDetector
 from ._step import take_step
 
 
 @dataclass
 class State:
-    """All that is carried from step to step, but for the base optimizer's moments."""
+    """All that is carried from step to step, except for the base optimizer's moments."""
 
     schedule: Schedule
     usual_norms: list[float] | None = None
     """The usual norm of each parameter's gradient."""
     problem: Problem | None = None
     memory: Memory = field(default_factory=dict)
-    """By the blocks of ``problem``; by their names while there is none, as after a load."""
+    """Keyed by the blocks of ``problem``, or by their names after a checkpoint is loaded."""
     report: Callable[[], Info] | None = None
 
 
@@ -44,19 +44,19 @@ class DefaultStepper:
     """The ``Stepper`` of every optimizer, unless a rule of the paper is given."""
 
     def __init__(self, base: Base, mu: float | None, theta: float | None) -> None:
-        self._base, self._watch = base, StallWatch()
+        self._base, self._stalls = base, StallDetector()
         self._state = State(Schedule(mu, theta))
         self._plan: Plan | None = None
-        self._screen: Screen
+        self._spikes: SpikeFilter
 
     def load(self, state: dict[str, Any]) -> None:
         if state:
             schedule, blocks = Schedule(**state["schedule"]), memory.decode(state["blocks"])
             self._state, self._plan = State(schedule, state.get("levels"), None, blocks), None
-            self._base.resume(state.get("base", {}))
+            self._base.load_extra_state(state.get("base", {}))
 
     def state(self) -> dict[str, Any]:
-        state, base = self._state, self._base.remembered()
+        state, base = self._state, self._base.extra_state()
         blocks = memory.encode(memory.by_name(self._memory(), state.problem))
         stored = {"schedule": asdict(state.schedule), "levels": state.usual_norms, "blocks": blocks}
         return stored | ({"base": base} if base else {})
@@ -80,13 +80,13 @@ class DefaultStepper:
         start = Snapshot(plan.copied)
         step = Step(number, given_mu, margin, low_rate, state.memory, problem.ranks, start)
 
-        starts, sizes, sample = self._begin(plan, groups, step, gradients, restore)
-        schedule = schedule.with_sample(*sample) if sample else schedule
-        usual = self._screen.tame(gradients, sizes, state.usual_norms)
+        starts, sizes, decrease = self._begin(plan, groups, step, gradients, restore)
+        schedule = schedule.with_measurement(*decrease) if decrease else schedule
+        usual = self._spikes.clip(gradients, sizes, state.usual_norms)
         step.mu = schedule.mu(top, plan)
         step.gradient_norm, step.usual_norm = math.hypot(*sizes), math.hypot(*usual)
 
-        outcome = take_step(plan, self._base, step, starts, gradients, self._watch)
+        outcome = take_step(plan, self._base, step, starts, gradients, self._stalls)
         known = state.memory | outcome.memory
         outcome.writes = []  # They hold on to the step's tensors.
         report = partial(_info, plan, number, step.mu, outcome, known)
@@ -99,7 +99,7 @@ class DefaultStepper:
                 known = memory.carried_over(known, state.problem, problem)
             self._state, self._plan = replace(state, problem=problem, memory=known), None
             plan = Plan(problem, groups, self._base, state.schedule.is_given, known)
-            self._screen, self._plan = Screen(plan), plan
+            self._spikes, self._plan = SpikeFilter(plan), plan
         return self._plan
 
     def _begin(
@@ -112,23 +112,24 @@ class DefaultStepper:
     ) -> tuple[list[Start], list[float], list[float]]:
         """Make sure that the gradients are finite and the start is inside, in one read.
 
-        Returns the solvers' starts, the norm of each gradient, and a sample for μ if one is due.
+        A start that is outside goes to ``restore``. Returns each solver's ``Start``, the norm of
+        each gradient, and a measurement for μ if one is due.
         """
         starts = [solver.begin(step) for solver in plan.solvers]
-        due = self._state.schedule.wants_sample and plan.constrained
-        checks, sizes, sample, movement, measured = step.ranks.read_all(
+        due = self._state.schedule.wants_measurement and plan.constrained
+        checks, sizes, decrease, movement, measured = step.ranks.read_all(
             [check for start in starts for check in start.checks],
-            [self._screen.sizes(gradients)],
-            [sample_of(plan, gradients, max(map(rate, groups)))] if due else [],
-            self._watch.look(plan, gradients, step.number),
-            self._base.unread(),
+            [self._spikes.sizes(gradients)],
+            [measure_decrease(plan, gradients, max(map(rate, groups)))] if due else [],
+            self._stalls.measure(plan, gradients, step.number),
+            self._base.pending_reads(),
         )
-        self._base.take(measured)
+        self._base.receive(measured)
         if not math.isfinite(sum(sizes)):  # It may be just the norm that overflows.
             require_finite_gradients(groups, step.ranks)
         if all(check < 0 for check in checks):
-            self._watch.take(movement)
-            return starts, sizes, sample
+            self._stalls.receive(movement)
+            return starts, sizes, decrease
         if restore is None or not plan.problem.violated():
             raise _diagnosis(plan.problem)
         del starts
@@ -160,15 +161,17 @@ def _info(plan: Plan, step: int, mu: float, outcome: Outcome, known: Memory) -> 
     }
     for report in outcome.multipliers:
         shaped |= report()
-    peak = max([outcome.peak, *(float(block.peak()) for block in plan.partly_checked)])
-    theta = min(-peak, outcome.theta)
+    max_value = max(
+        [outcome.max_value, *(float(block.max_value()) for block in plan.partly_checked)]
+    )
+    theta = min(-max_value, outcome.theta)
     multipliers = problem.multipliers({b: z for b, z in shaped.items() if z is not None})
     return Info(
         step,
         mu,
         theta if theta < math.inf else 0.0,
         outcome.gamma,
-        peak,
+        max_value,
         multipliers,
         expected=estimates(problem, known),
     )

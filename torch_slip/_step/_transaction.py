@@ -21,7 +21,7 @@ class Transaction:
         self._finished: list[Any] = []
 
     def finish_with(self, calls: list[Operation]) -> None:
-        """Run ``calls``, which move parameters that have no copy. There is no way back from it."""
+        """Run ``calls``, which move parameters that have no backup, so cannot be undone."""
         self._last_calls = calls
         self._finish()
 
@@ -35,7 +35,7 @@ class Transaction:
         store(self.start)
 
     def unwind(self, error: BaseException) -> None:
-        """After ``error``, go back to the start; or on to the end, if there is no way back."""
+        """After ``error``, go back to the start, or finish the step if it cannot be undone."""
         if self._finished:
             self._finish()
             return

@@ -1,4 +1,4 @@
-"""Any PyTorch optimizers as the base of the step."""
+"""The base optimizer of ``Constrained``: any PyTorch optimizers."""
 
 from __future__ import annotations
 
@@ -27,11 +27,11 @@ _ELEMENTWISE = (
 )
 
 _FIRST_STEPS, _PERIOD, _WEIGHT = 16, 4, 0.25
-"""A gain is measured in each of the first steps, then in every few, and has this weight."""
+"""When a gain is measured, and the weight with which it enters its moving average."""
 
 
 class Wrapped(Base):
-    """Steps ``optimizers`` on swapped gradients. ``state`` holds the forces, apart from theirs.
+    """Steps ``optimizers`` with g + Jᵀz in place of ``.grad``. ``state`` holds the forces.
 
     W is known for SGD and Adam. For any other optimizer it is the rate times a gain, which is
     measured from outside for each tensor: ‖step‖/(rate·‖gradient‖). Its logarithm is averaged, so
@@ -49,7 +49,7 @@ class Wrapped(Base):
         self._frozen: list[Tensor] = []
         self._steps = 0
         self._measured: list[Tensor] = []
-        self._unread: list[Tensor] = []
+        self._pending: list[Tensor] = []
 
     def _owner(self, group: Group) -> optim.Optimizer:
         return next(o for o in self._optimizers if any(own is group for own in o.param_groups))
@@ -73,7 +73,7 @@ class Wrapped(Base):
         self._unknown, self._frozen = {}, [p for p in self._params() if not p.requires_grad]
         return super().slots(groups)
 
-    def premises(self, group: Group) -> list[Any]:
+    def signature(self, group: Group) -> list[Any]:
         states = list(map(self.state.get, group["params"]))
         return [*map(id, states), *(id(state.get("force_0")) for state in states if state)]
 
@@ -95,9 +95,9 @@ class Wrapped(Base):
             moved = torch.cat([norms([move], ranks.device) for move in moves])
             self._measured = [slot.param for slot in measured]
             squares = ranks.sum(torch.stack([moved, pushed]).square())
-            self._unread = [(squares[0] / squares[1]).sqrt()]
+            self._pending = [(squares[0] / squares[1]).sqrt()]
             if not self._log_gains:
-                self.take(self._unread[0].tolist())
+                self.receive(self._pending[0].tolist())
         return ends
 
     def _step_on(self, grads: list[tuple[Tensor, Tensor | None]]) -> None:
@@ -114,7 +114,7 @@ class Wrapped(Base):
             for param, old, _ in swapped:
                 param.grad = old
             for param, data in storage:
-                if param.data_ptr() != data.data_ptr():  # It has written p.data = p.data - step.
+                if param.data_ptr() != data.data_ptr():  # The optimizer has assigned to p.data.
                     param.data = data.copy_(param)
 
     def _as_grad(self, slot: Slot, gradient: Tensor) -> Tensor:
@@ -128,7 +128,7 @@ class Wrapped(Base):
             return slot.as_sparse(gradient)
         if gradient.dtype is not slot.x.dtype or gradient.stride() != slot.strides:
             gradient = torch.empty_like(slot.x).copy_(gradient)
-        elif self._may_overwrite(slot):  # Or keep it, while the solvers use that memory again.
+        elif self._may_overwrite(slot):  # It might also keep it, and solvers reuse this memory.
             gradient = gradient.clone()
         if own.is_sparse if own is not None else self._expects_sparse(param):
             return gradient.to_sparse(1)
@@ -153,25 +153,25 @@ class Wrapped(Base):
         second = torch.ones_like(slot.x) if second is None else local(second)
         return adam_scaling(slot, second if slot.rows is None else second[slot.rows])
 
-    def unread(self) -> list[Tensor]:
-        return self._unread
+    def pending_reads(self) -> list[Tensor]:
+        return self._pending
 
-    def take(self, numbers: list[float]) -> None:
+    def receive(self, numbers: list[float]) -> None:
         for param, gain in zip(self._measured, numbers):
             if 0 < gain < math.inf:
                 old = self._log_gains.get(param, math.log(gain))
                 self._log_gains[param] = old + _WEIGHT * (math.log(gain) - old)
-        self._measured, self._unread = [], []
+        self._measured, self._pending = [], []
 
     def _params(self) -> list[Tensor]:
         return [p for o in self._optimizers for group in o.param_groups for p in group["params"]]
 
-    def remembered(self) -> dict[str, Any]:
-        if self._unread:
-            self.take(self._unread[0].tolist())
+    def extra_state(self) -> dict[str, Any]:
+        if self._pending:
+            self.receive(self._pending[0].tolist())
         return {"steps": self._steps, "log_gains": list(map(self._log_gains.get, self._params()))}
 
-    def resume(self, remembered: dict[str, Any]) -> None:
-        pairs = zip(self._params(), remembered.get("log_gains", ()))
+    def load_extra_state(self, extra_state: dict[str, Any]) -> None:
+        pairs = zip(self._params(), extra_state.get("log_gains", ()))
         self._log_gains = {param: float(gain) for param, gain in pairs if gain is not None}
-        self._steps = int(remembered.get("steps", 0))
+        self._steps = int(extra_state.get("steps", 0))

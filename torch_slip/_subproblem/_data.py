@@ -19,8 +19,8 @@ from ._operator import Operator
 class SubproblemData:
     """The data of the problem above.
 
-    ``tolerance`` is the error in each row that does not matter. With ``softness``, a row may be
-    exceeded by that multiple of its multiplier, so that a solution always exists.
+    ``tolerance`` is the error in each output that does not matter. With ``softness``, an output may
+    be exceeded by that multiple of its multiplier, so that a solution always exists.
     """
 
     operator: Operator
@@ -38,7 +38,7 @@ class SubproblemData:
         self.equality = self.operator.jacobian.equality
 
     def slack(self, step: Vector, z: Tensor) -> Tensor:
-        """What the models leave of each row's room."""
+        """What the models leave of each output's room."""
         slack = self.room - self.operator.rise(step)
         return slack if self.softness is None else slack.addcmul_(self.softness, z)
 

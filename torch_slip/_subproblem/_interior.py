@@ -11,7 +11,7 @@ from .._vector import Vector, largest
 from ._data import SubproblemData
 from ._operator import TINY, Effort
 
-_MOST_ITERATIONS = 80
+_MAX_ITERATIONS = 80
 
 
 class _Pairs:
@@ -52,20 +52,20 @@ def follow_path(
     softness = torch.zeros_like(problem.room) if problem.softness is None else problem.softness
     length = problem.energy.sqrt() + TINY**0.5
     unit = (operator.gram(weights, problem.target).diagonal + softness).sqrt()
-    rows = _Pairs(Vector([problem.room]), Vector([unit]), Vector([inequality]), length)
+    outputs = _Pairs(Vector([problem.room]), Vector([unit]), Vector([inequality]), length)
     sides = [
         (sign, bound, _side(sign, bound, weights, length))
         for sign, bound in zip((-1.0, 1.0), problem.bounds or ())
     ]
 
     def total(of: Callable[[_Pairs], Tensor]) -> Tensor:
-        return of(rows) + shards.sum(sum((of(side) for *_, side in sides), length * 0))
+        return of(outputs) + shards.sum(sum((of(side) for *_, side in sides), length * 0))
 
     count = total(lambda pairs: pairs.present.dot(pairs.present)).clamp_min(1)
     least = torch.maximum(problem.mu, 1e-14 * length.square())
     left, centring = torch.ones_like(length), torch.full_like(length, 0.1)
-    for iteration in range(_MOST_ITERATIONS):
-        z, s = rows.z[0], rows.s[0] * inequality
+    for iteration in range(_MAX_ITERATIONS):
+        z, s = outputs.z[0], outputs.s[0] * inequality
         gap = total(lambda pairs: pairs.z.dot(pairs.s)) / count
         mu = torch.maximum(least, centring * gap)
         misfit = problem.slack(step, z) - s
@@ -74,7 +74,7 @@ def follow_path(
         if iteration and not read(busy & gap.isfinite()):
             break
 
-        # The bounds' multipliers are eliminated into the diagonal, and the step into the rows.
+        # The bounds' multipliers are eliminated into the diagonal, and the step into the outputs.
         force = operator.vjp_at(step, z)
         stiffness = operator.spread(z * inequality) if operator.curved else step * 0.0
         misfits = [side.misfit((bound - step) * sign) for sign, bound, side in sides]
@@ -89,7 +89,7 @@ def follow_path(
         change = free - response * operator.vjp_at(step, dz)
 
         ds = inequality * (mu - s * (z + dz)) / divisor
-        moves = [(rows, Vector([ds]), Vector([dz]))]
+        moves = [(outputs, Vector([ds]), Vector([dz]))]
         for (sign, _, side), off in zip(sides, misfits):
             moved = off - change * side.present * sign
             moves.append((side, moved, side.aim(mu, moved)))
@@ -99,7 +99,7 @@ def follow_path(
             pairs.advance(slacks, multipliers, fraction)
         step, left = step + change * fraction, left * (1 - fraction)
         centring = (1 - fraction).square().clamp(0.05, 0.5)
-    return step, rows.z[0], solve, response
+    return step, outputs.z[0], solve, response
 
 
 def _side(sign: float, bound: Vector, weights: Vector, length: Tensor) -> _Pairs:

@@ -17,10 +17,10 @@ from ._data import SubproblemData
 from ._interior import follow_path
 from ._operator import TINY, Effort
 
-_MOST_NEWTON_STEPS = 10
-_MOST_PRODUCTS = 40
-_PATIENT_PRODUCTS = 300
-_BLOCKED = 1e-10  # The weight left to a clamped coordinate, so that no row loses its gradient.
+_MAX_NEWTON_STEPS = 10
+_MAX_PRODUCTS = 40
+_RETRY_PRODUCTS = 300
+_BLOCKED = 1e-10  # The weight left to a clamped coordinate, so that no output loses its gradient.
 
 
 @dataclass
@@ -35,8 +35,8 @@ class Budget:
 
     def follow(self, newton: float, products: float) -> None:
         """Adapt to the counts that the last solve needed."""
-        self.newton = min(max(newton + 1, self.newton - 0.05), _MOST_NEWTON_STEPS)
-        self.products = min(max(products + 1, self.products - 0.05), _MOST_PRODUCTS)
+        self.newton = min(max(newton + 1, self.newton - 0.05), _MAX_NEWTON_STEPS)
+        self.products = min(max(products + 1, self.products - 0.05), _MAX_PRODUCTS)
 
 
 @dataclass
@@ -44,7 +44,7 @@ class Solution:
     """A step and its multipliers.
 
     ``status`` holds the error (at most 1 when good), the Newton steps needed and the most products
-    that one of them needed. ``correct`` gives the least move that changes the rows as asked.
+    that one of them needed. ``correct`` gives the least move that changes the outputs as asked.
     """
 
     step: Vector
@@ -68,7 +68,7 @@ class Subproblem(SubproblemData):
         return clamped, response.map(lambda w, a, b: w.where(a == b, w * _BLOCKED), step, clamped)
 
     def _centre(self, z: Tensor, slack: Tensor, diagonal: Tensor) -> tuple[Tensor, Tensor]:
-        """The slack s and the ratio s/z at which each row alone would have z·s = μ."""
+        """The slack s and the ratio s/z at which each output alone would have z·s = μ."""
         pressure = z * diagonal - slack
         product = self.mu * diagonal
         large = (pressure.square().add_(product, alpha=4).sqrt_() + pressure.abs()) / 2 + TINY
@@ -117,13 +117,13 @@ class Subproblem(SubproblemData):
         With ``barrier``, the bounds get the logarithmic barrier as well.
         """
         if not (barrier and self.bounds):
-            solution = self.newton(z, _MOST_NEWTON_STEPS, _PATIENT_PRODUCTS, read)
+            solution = self.newton(z, _MAX_NEWTON_STEPS, _RETRY_PRODUCTS, read)
             if not read(~(solution.status[0] <= 1)):
                 return solution
-        effort = Effort(_PATIENT_PRODUCTS, read)
+        effort = Effort(_RETRY_PRODUCTS, read)
         step, z, solve, response = follow_path(self, effort, read)
         if not barrier:
-            polished = self.newton(z, 3, _PATIENT_PRODUCTS, read)
+            polished = self.newton(z, 3, _RETRY_PRODUCTS, read)
             if not read(~(polished.status[0] <= 1)):
                 return polished
         status = torch.zeros(3, dtype=z.dtype, device=z.device)

@@ -1,7 +1,8 @@
-"""The rows' quadratic models, and linear solves with the Gram matrix of their gradients.
+"""The outputs' quadratic models, and linear solves with the Gram matrix of their gradients.
 
-Row i is modelled as Jᵢd + ½ Hᵢd², whose gradient at d is J̃ᵢ = Jᵢ + Hᵢ∘d. Every Newton step solves
-with J̃ D J̃ᵀ + diag(e): by Cholesky's method for few rows, by conjugate gradients for many.
+Output i is modelled as Jᵢd + ½ Hᵢd², whose gradient at d is J̃ᵢ = Jᵢ + Hᵢ∘d. Every Newton step
+solves with J̃ D J̃ᵀ + diag(e): by Cholesky's method for few outputs, by conjugate gradients for
+many.
 """
 
 from __future__ import annotations
@@ -22,11 +23,11 @@ from .._sets._protocol import Linear
 from .._vector import Vector
 
 TINY = 1e-150
-_MOST_DENSE_ROWS = 1024
-_MOST_DENSE_ENTRIES = 1 << 21
-_MOST_TABULATED_ROWS = 16
-_MOST_CROSSED_ROWS = 4096
-_RIDGE = 1e-12  # Relative to the diagonal: it lets dependent rows through.
+_MAX_DENSE_ROWS = 1024
+_MAX_DENSE_ENTRIES = 1 << 21
+_MAX_TABULATED_ROWS = 16
+_MAX_CROSSED_ROWS = 4096
+_RIDGE = 1e-12  # Relative to the diagonal: it lets dependent outputs through.
 
 
 @dataclass
@@ -47,11 +48,11 @@ class Gram(ABC):
     def solver(
         self, extra: Tensor, tolerance: Tensor, effort: Effort
     ) -> Callable[[Tensor], Tensor]:
-        """The inverse of this matrix plus diag(``extra``), good to ``tolerance`` in each row."""
+        """The inverse of this matrix plus diag(``extra``), good to ``tolerance`` in each output."""
 
 
 class Operator:
-    """The models of a Jacobian's rows, applied block by block."""
+    """The models of a Jacobian's outputs, applied block by block."""
 
     def __init__(self, jacobian: Jacobian) -> None:
         self.jacobian = jacobian
@@ -62,17 +63,17 @@ class Operator:
         """J d."""
         return self.jacobian.jvp(direction)
 
-    def vjp(self, rows: Tensor) -> Vector:
+    def vjp(self, z: Tensor) -> Vector:
         """Jᵀz."""
-        return self.jacobian.vjp(rows)
+        return self.jacobian.vjp(z)
 
     def gather(self, direction: Vector) -> Tensor:
         """H v."""
-        return self.jacobian.rows_of(lambda linear, parts: linear.gather(parts), direction)
+        return self.jacobian.map_blocks(lambda linear, parts: linear.gather(parts), direction)
 
-    def spread(self, rows: Tensor) -> Vector:
+    def spread(self, z: Tensor) -> Vector:
         """Hᵀz."""
-        return self.jacobian.sum_of(lambda linear, part: linear.spread(part), rows)
+        return self.jacobian.sum_of(lambda linear, part: linear.spread(part), z)
 
     def rise(self, step: Vector) -> Tensor:
         """J d + ½ H d²."""
@@ -84,9 +85,9 @@ class Operator:
         slope = self.jvp(direction)
         return slope + self.gather(step * direction) if self.curved else slope
 
-    def vjp_at(self, step: Vector, rows: Tensor) -> Vector:
+    def vjp_at(self, step: Vector, z: Tensor) -> Vector:
         """J̃ᵀz."""
-        return self.vjp(rows) + step * self.spread(rows) if self.curved else self.vjp(rows)
+        return self.vjp(z) + step * self.spread(z) if self.curved else self.vjp(z)
 
     def gram(self, weights: Vector, step: Vector) -> Gram:
         """J̃ diag(``weights``) J̃ᵀ at ``step``."""
@@ -105,14 +106,14 @@ class _DenseOperator(Operator):
     def jvp(self, direction: Vector) -> Tensor:
         return self._slopes.jvp(direction)
 
-    def vjp(self, rows: Tensor) -> Vector:
-        return Vector(self._slopes.vjp(rows))
+    def vjp(self, z: Tensor) -> Vector:
+        return Vector(self._slopes.vjp(z))
 
     def gather(self, direction: Vector) -> Tensor:
         return self._curvatures.jvp(direction)
 
-    def spread(self, rows: Tensor) -> Vector:
-        return Vector(self._curvatures.vjp(rows))
+    def spread(self, z: Tensor) -> Vector:
+        return Vector(self._curvatures.vjp(z))
 
     def gram(self, weights: Vector, step: Vector) -> Gram:
         columns = self._slopes.columns
@@ -124,7 +125,7 @@ class _DenseOperator(Operator):
 
 
 class _CrossedOperator(Operator):
-    """For sums of one tensor along several dimensions, and a few other rows.
+    """For sums of one tensor along several dimensions, and a few other outputs.
 
     Near a vertex their Gram matrix is too ill-conditioned for conjugate gradients. But the entry
     of two sums is just the weight of the elements that they share.
@@ -153,7 +154,7 @@ class _CrossedOperator(Operator):
 def _crossed(jacobian: Jacobian) -> bool:
     summed = [linear.params[0] for linear in jacobian.linears if linear.sums and linear.params]
     others = sum(len(linear.value) for linear in jacobian.linears if not linear.sums)
-    few = len(jacobian.value) <= _MOST_CROSSED_ROWS and others <= _MOST_TABULATED_ROWS
+    few = len(jacobian.value) <= _MAX_CROSSED_ROWS and others <= _MAX_TABULATED_ROWS
     return few and len(set(summed)) < len(summed)
 
 
@@ -161,10 +162,10 @@ def operator_for(jacobian: Jacobian) -> Operator:
     """Dense matrices where they are small and no structure would be lost; products otherwise."""
 
     def tabulates(linear: Linear) -> bool:
-        return isinstance(linear, MatrixLinear) or len(linear.value) <= _MOST_TABULATED_ROWS
+        return isinstance(linear, MatrixLinear) or len(linear.value) <= _MAX_TABULATED_ROWS
 
     rows, elements = len(jacobian.value), sum(p.numel() for p in jacobian.params)
-    small = rows <= _MOST_DENSE_ROWS and rows * elements <= _MOST_DENSE_ENTRIES
+    small = rows <= _MAX_DENSE_ROWS and rows * elements <= _MAX_DENSE_ENTRIES
     dense = small and all(map(tabulates, jacobian.linears))
     if dense:
         return _DenseOperator(jacobian)
@@ -181,8 +182,8 @@ class _DenseGram(Gram):
         shift = extra.add(self.diagonal, alpha=_RIDGE).clamp_min_(TINY)
         factor, _ = torch.linalg.cholesky_ex(self._matrix + shift.diag())
 
-        def solve(rows: Tensor) -> Tensor:
-            half = torch.linalg.solve_triangular(factor, rows[:, None], upper=False)
+        def solve(z: Tensor) -> Tensor:
+            half = torch.linalg.solve_triangular(factor, z[:, None], upper=False)
             return torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
 
         return solve
@@ -205,18 +206,18 @@ class _ProductGram(Gram):
         operator, step = self._operator, self._step
         shift = extra.add(self.diagonal, alpha=_RIDGE).clamp_min_(TINY)
 
-        def apply(rows: Tensor) -> Tensor:
-            pulled = operator.vjp_at(step, rows) * self._weights
-            return operator.jvp_at(step, pulled).addcmul_(shift, rows)
+        def apply(z: Tensor) -> Tensor:
+            pulled = operator.vjp_at(step, z) * self._weights
+            return operator.jvp_at(step, pulled).addcmul_(shift, z)
 
         scale = self.diagonal + shift
 
-        def solve(rows: Tensor) -> Tensor:
+        def solve(z: Tensor) -> Tensor:
             solution, needed = conjugate_gradients(
                 apply,
-                rows,
+                z,
                 scale,
-                min(effort.limit, 2 * len(rows)),
+                min(effort.limit, 2 * len(z)),
                 reduction=1e-3,
                 tolerance=tolerance,
                 definite=True,

@@ -18,19 +18,19 @@ _COPIES_OF_THE_WEIGHTS = 10
 
 
 def load_data(path: Path | None, gigabytes: float = GIGABYTES, quiet: bool = False) -> Data:
-    """The packaged mushrooms, or the rows of a LIBSVM file. Prints their size unless ``quiet``."""
-    with warnings.catch_warnings(record=True) as doubts:
+    """The packaged mushrooms, or a LIBSVM file. Prints the size unless ``quiet``."""
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TargetsWarning)
         data = Data(*load_mushrooms()) if path is None else _read(path, gigabytes)
     classes = len(data.labels.unique())
     if classes < 2:
-        raise InputError(f"every row of {path} has the same label. Pass two classes or more.")
+        raise InputError(f"every sample of {path} has the same label. Pass two classes or more.")
     if not quiet:
-        rows, columns = data.features.shape
-        size = f"{rows:,} rows, {columns:,} columns, {classes:,} classes"
+        samples, columns = data.features.shape
+        size = f"{samples:,} samples, {columns:,} columns, {classes:,} classes"
         print(f"{path or 'mushrooms'}: {size}", file=sys.stderr)
-        for doubt in doubts:
-            print(f"warning: {getattr(doubt.message, 'plain', doubt.message)}", file=sys.stderr)
+        for warning in caught:
+            print(f"warning: {getattr(warning.message, 'plain', warning.message)}", file=sys.stderr)
     return data
 
 
@@ -52,10 +52,10 @@ def _read(path: Path, gigabytes: float) -> Data:
 
 def check_memory(data: Data, hidden: int, batch_size: int, gigabytes: float) -> None:
     """Refuse a run that needs more than ``gigabytes``, before its network is allocated."""
-    (rows, columns), classes = data.features.shape, int(data.labels.max()) + 1
+    (samples, columns), classes = data.features.shape, int(data.labels.max()) + 1
     weights = (columns + 1) * hidden + (hidden + 1) * classes
-    activations = min(batch_size, rows) * (columns + 3 * hidden + 3 * classes)
-    size = 4 * (rows * columns + _COPIES_OF_THE_WEIGHTS * weights + activations)
+    activations = min(batch_size, samples) * (columns + 3 * hidden + 3 * classes)
+    size = 4 * (samples * columns + _COPIES_OF_THE_WEIGHTS * weights + activations)
     if size > gigabytes * 1e9:
         raise InputError(
             f"{columns:,} columns and {hidden:,} hidden units make {weights:,} weights, or "

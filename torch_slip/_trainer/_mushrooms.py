@@ -44,7 +44,7 @@ class Settings:
         "give the bound as a plain function, which runs the barrier and gamma", default=False
     )
     hidden: int = setting("the width of the hidden layer", at_least=1)
-    batch_size: int = setting("rows in a step, over all processes together", at_least=1)
+    batch_size: int = setting("samples in a step, over all processes together", at_least=1)
     steps: int = setting("the number of steps", at_least=1)
     seed: int = setting("seeds the first weights and the batches", at_least=0, below=2**63)
     device: str = setting("cpu, cuda, cuda:1, ...")
@@ -112,7 +112,7 @@ def train(model: nn.Module, data: Data, settings: Settings, ranks: Ranks) -> His
     bar = progress(steps, "training", initial=done, total=settings.steps, disable=ranks.rank > 0)
     for step, batch in zip(bar, batches):
         started = time.perf_counter()
-        features, labels = data.rows(batch[ranks.rank :: ranks.count])
+        features, labels = data.subset(batch[ranks.rank :: ranks.count])
         # Scaled so that the mean over the ranks is the batch's mean, even if the shares differ.
         loss = cross_entropy(replica(features), labels, reduction="sum") * ranks.count / len(batch)
         optimizer.zero_grad()

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._distributed._shards import local, own_part
 from .._sets._arguments import Bound, interval, require_broadcast, tensor_list
-from .._sets._protocol import Block, Constraint, Depth, Linear, Reading, Scope
+from .._sets._protocol import Block, Constraint, Depth, Linear, Scope, UserView
 from .._vector import WIDE, largest, least_positive, working_dtype
 from ..errors import ConstraintError
 
@@ -63,10 +63,10 @@ class Box(Constraint):
 
 
 class Bounds(Block):
-    """The bounds on one tensor: its finite lower bounds as rows, then its finite upper bounds.
+    """The bounds on one tensor: its finite lower bounds as outputs, then its finite upper bounds.
 
     ``lowest`` and ``highest`` are the extreme values that the tensor may store. They coincide on
-    a ``fixed`` element, which has no row. Under sharding, the rows are this process's alone.
+    a ``fixed`` element, which has no output. Under sharding, the outputs are this process's alone.
     """
 
     separable, curvature, stored_as = True, 0.0, "Bounds"
@@ -97,8 +97,8 @@ class Bounds(Block):
         return local(self.tensor)
 
     @cached_property
-    def _rows(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Each row's place among the stacked sides, its element and its sign."""
+    def _outputs(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each output's place among the stacked sides, its element and its sign."""
         x = local(self.tensor)
         present = torch.stack([b.isfinite().expand_as(x) for b in (self.lower, self.upper)])
         if self.fixed is not None:
@@ -108,31 +108,31 @@ class Bounds(Block):
 
     @property
     def size(self) -> int:  # type: ignore[override]
-        return len(self._rows[0])
+        return len(self._outputs[0])
 
     def _sides(self) -> Tensor:
         x = local(self.tensor).to(WIDE)
         return torch.stack([self.lower - x, x - self.upper])
 
     def value(self) -> Tensor:
-        return self._sides().flatten()[self._rows[0]]
+        return self._sides().flatten()[self._outputs[0]]
 
-    def peak(self) -> Tensor:
-        return self.shards.max(self.peak_at(self.stored()))
+    def max_value(self) -> Tensor:
+        return self.shards.max(self.max_value_at(self.stored()))
 
-    def peak_at(self, x: Tensor) -> Tensor:
-        """The largest of this process's rows at ``x``, found without listing them."""
+    def max_value_at(self, x: Tensor) -> Tensor:
+        """The largest of this process's outputs at ``x``, found without listing them."""
         x = x.to(working_dtype(self.tensor.dtype))
         value = torch.maximum(self.lower.to(x.dtype) - x, x - self.upper.to(x.dtype))
         if self.fixed is not None:
             value = value.masked_fill(self.fixed & (x == self.lowest), -math.inf)
         return largest(value).to(WIDE)
 
-    def reading(self) -> Reading | None:
-        return Reading(self.stored(), self.lower, self.upper)
+    def user_view(self) -> UserView | None:
+        return UserView(self.stored(), self.lower, self.upper)
 
     def linearize(self) -> Linear:
-        return _BoundsLinear(self, *self._rows[1:])
+        return _BoundsLinear(self, *self._outputs[1:])
 
     def holds(self) -> Tensor:
         x = local(self.tensor)
@@ -169,7 +169,7 @@ class Bounds(Block):
         margin = ((high - low) / 4).clamp_max(depth.theta)
         return [target[0].clamp(low + margin, high - margin)]
 
-    def settle(self, points: list[Tensor]) -> list[Tensor]:
+    def project_affine(self, points: list[Tensor]) -> list[Tensor]:
         return points if self.fixed is None else [torch.where(self.fixed, self.lowest, points[0])]
 
     def project(self, margin: float) -> bool:
@@ -178,9 +178,9 @@ class Bounds(Block):
             x.copy_(x.to(WIDE).clamp(*self.inner(margin)))
         return bool(self.params)
 
-    def multipliers(self, rows: Tensor) -> Tensor:
+    def multipliers(self, z: Tensor) -> Tensor:
         x = local(self.tensor)
-        return rows.new_zeros(2 * x.numel()).index_copy_(0, self._rows[0], rows).view(2, *x.shape)
+        return z.new_zeros(2 * x.numel()).index_copy_(0, self._outputs[0], z).view(2, *x.shape)
 
 
 def _first_inside(bound: Tensor, dtype: torch.dtype, inward: float, fixed: Tensor | None) -> Tensor:
@@ -201,8 +201,8 @@ class _BoundsLinear(Linear):
     def jvp(self, direction: Sequence[Tensor]) -> Tensor:
         return self.gram_diagonal(direction) * self._sign
 
-    def vjp(self, rows: Tensor) -> list[Tensor]:
-        total = rows.new_zeros(self._x.numel()).index_add_(0, self._element, rows * self._sign)
+    def vjp(self, z: Tensor) -> list[Tensor]:
+        total = z.new_zeros(self._x.numel()).index_add_(0, self._element, z * self._sign)
         return [total.view(self._x.shape)]
 
     def gram_diagonal(self, weights: Sequence[Tensor]) -> Tensor:

@@ -59,7 +59,7 @@ class Equal(Constraint):
         fn: Takes no argument, and computes a tensor from the parameters on each call.
         target: A number, or a tensor that broadcasts to the output. It may be changed between
             steps.
-        tolerance: By default, twice the measured rounding level of ``fn``. It may be changed
+        tolerance: By default, twice the measured rounding error of ``fn``. It may be changed
             between steps.
 
     >>> w = torch.nn.Parameter(torch.ones(3))

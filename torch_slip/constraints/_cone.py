@@ -40,7 +40,7 @@ class SecondOrderCone(Constraint):
 
 
 class Cone(Block):
-    """The one row of a cone. ``_axis`` marks the last element, and ``_base`` the others."""
+    """The one output of a cone. ``_axis`` marks the last element, and ``_base`` the others."""
 
     size, stored_as = 1, "Cone"
 
@@ -97,8 +97,8 @@ class Cone(Block):
         x.copy_(torch.where(norm < height, x, inside))
         return True
 
-    def multipliers(self, rows: Tensor) -> Tensor:
-        return rows.view(())
+    def multipliers(self, z: Tensor) -> Tensor:
+        return z.view(())
 
 
 class _ConeModel(MatrixLinear):
@@ -108,5 +108,5 @@ class _ConeModel(MatrixLinear):
     def gather(self, direction: Sequence[Tensor]) -> Tensor:
         return self.shards.sum(self.curvature.dot(direction[0]).view(1))
 
-    def spread(self, rows: Tensor) -> list[Tensor]:
-        return [self.curvature * rows]
+    def spread(self, z: Tensor) -> list[Tensor]:
+        return [self.curvature * z]

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._sets._arguments import Bound, interval, one_tensor
 from .._sets._matrices import eigh, full_precision, symmetric
 from .._sets._projectable import Projectable
-from .._sets._protocol import Block, Constraint, Depth, Reading, Scope
+from .._sets._protocol import Block, Constraint, Depth, Scope, UserView
 from .._vector import WIDE, least_positive, rounding, working_dtype
 from ..errors import ConstraintError
 
@@ -55,39 +55,42 @@ class Eigenvalues(Constraint):
         return [self.lower, self.upper]
 
     def bind(self, label: str, scope: Scope) -> list[Block]:
-        return [Spectrum(label, self._tensor, scope, *self._bounds(label))]
+        return [EigenvaluesBlock(label, self._tensor, scope, *self._bounds(label))]
 
 
-class Spectrum(Projectable):
-    """The rows lower − λ and λ − upper. A matrix that is not symmetric is outside by that much."""
+class EigenvaluesBlock(Projectable):
+    """The outputs lower − λ and λ − upper. Any asymmetry counts as a violation."""
 
-    stored_as, costly = "Spectrum", True
+    stored_as, slow_check = "Spectrum", True
 
     def __init__(
         self, label: str, tensor: Tensor, scope: Scope, lower: float, upper: float
     ) -> None:
         super().__init__(label, [tensor], scope)
-        self._lower, self._upper, self.breadth = lower, upper, math.sqrt(tensor.shape[-1])
-        self.key, self.most_slack = (tensor.shape, lower, upper), (upper - lower) / 2
-        if lower >= 0:  # A force that lagged would fight against the brake.
-            self.reach, self.follow = 0.05, 1.0
+        self._lower, self._upper, self.sensitivity = lower, upper, math.sqrt(tensor.shape[-1])
+        self.key, self.max_slack = (tensor.shape, lower, upper), (upper - lower) / 2
+        if lower >= 0:  # A lagging force would oppose max_fraction.
+            self.max_fraction, self.ema_weight = 0.05, 1.0
 
-    def _level(self, values: Tensor) -> Tensor:
+    def _roundoff(self, values: Tensor) -> Tensor:
         """The error of ``eigvalsh`` and ``cholesky`` on each matrix, from its eigenvalues."""
         norm = torch.linalg.vector_norm(values, 2, -1, True)
         return 2 * rounding(working_dtype(self.tensor.dtype)) * norm
 
-    def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
+    def excess(self, points: list[Tensor], roundings: float = 0.0) -> Tensor:
         x = points[0].to(WIDE)
         values = torch.linalg.eigvalsh(x.nan_to_num(0.0, 0.0, 0.0))
-        rows = torch.maximum(self._lower - values, values - self._upper)
-        peak, skew = (rows + room * self._level(values)).amax(), (x - x.mT).abs().amax()
-        return torch.where(skew == 0, peak, peak.maximum(skew))
+        values_outside = torch.maximum(self._lower - values, values - self._upper)
+        max_value, skew = (
+            (values_outside + roundings * self._roundoff(values)).amax(),
+            (x - x.mT).abs().amax(),
+        )
+        return torch.where(skew == 0, max_value, max_value.maximum(skew))
 
-    def reading(self) -> Reading | None:
+    def user_view(self) -> UserView | None:
         values = eigh(self.stored()[0].to(WIDE))[0].flatten()
         worst = torch.minimum(self._upper - values, values - self._lower).argmin()
-        return Reading(values[worst], self._lower, self._upper, values.abs().amax())
+        return UserView(values[worst], self._lower, self._upper, values.abs().amax())
 
     def scale(self) -> float:
         inside = eigh(symmetric(self.stored()[0]))[0].clamp(self._lower, self._upper)
@@ -98,8 +101,10 @@ class Spectrum(Projectable):
         matrix = symmetric(target[0])
         values, vectors = eigh(matrix)
         inside = values.to(WIDE).clamp(self._lower, self._upper)
-        blur = 0.6 * self.rounding * inside.abs().amax(-1, keepdim=True)
-        margin = depth.at(self._level(inside).maximum(blur) + least_positive(self.tensor.dtype))
+        storage_error = 0.6 * self.rounding * inside.abs().amax(-1, keepdim=True)
+        margin = depth.at(
+            self._roundoff(inside).maximum(storage_error) + least_positive(self.tensor.dtype)
+        )
         margin = margin.clamp_max((self._upper - self._lower) / 4)
         inside = inside.clamp(self._lower + margin, self._upper - margin).to(values.dtype)
         # A correction leaves a matrix that is inside as it is, but cancels from far outside.
@@ -119,5 +124,5 @@ class Spectrum(Projectable):
                     return "it is symmetric, and the elements that the box fixes are not"
         return super().obstacle(blocks)
 
-    def settle(self, points: list[Tensor]) -> list[Tensor]:
+    def project_affine(self, points: list[Tensor]) -> list[Tensor]:
         return [symmetric(points[0])]

@@ -14,15 +14,15 @@ from torch import Tensor
 from .._distributed._shards import own_part
 from .._sets._arguments import positive
 from .._sets._centered import Centered
-from .._sets._l1_lifted import Envelope
+from .._sets._l1_lifted import LiftedL1Ball
 from .._sets._projectable import Projectable
-from .._sets._protocol import Block, Constraint, Depth, Reading, Scope
-from .._sets._region import Join, Landing, Update
+from .._sets._protocol import Block, Constraint, Depth, Scope, UserView
+from .._sets._region import Join, ProjectionInput, ProjectionResult
 from .._torch import local
 from .._vector import WIDE, dot, rounding, smaller, working_dtype
 from ..errors import ConstraintError
 
-_PATIENT_ROUNDS = 100
+_MAX_ROUNDS = 100
 
 _ERROR = 0.01
 """The share by which z may be short of the one that spends the budget."""
@@ -46,11 +46,11 @@ class L1Ball(Centered):
 
     def bind(self, label: str, scope: Scope) -> list[Block]:
         radius = positive(self.radius, "radius", label)
-        return [Diamond(label, self._tensors, scope, radius, self._centers)]
+        return [L1Block(label, self._tensors, scope, radius, self._centers)]
 
 
-class Diamond(Projectable):
-    """The row ‖x − center‖₁ − radius."""
+class L1Block(Projectable):
+    """The output ‖x − center‖₁ − radius."""
 
     stored_as, takes_shards, diagonal, count = "Diamond", True, True, 1
 
@@ -63,23 +63,25 @@ class Diamond(Projectable):
         centers: dict[Tensor, Tensor],
     ) -> None:
         super().__init__(label, tensors, scope)
-        self.shape, self.radius, self.most_slack = (), radius, radius
+        self.shape, self.radius, self.max_slack = (), radius, radius
         self._radii: Any = radius
         self._frozen = [tensor for tensor in tensors if not scope.moves(tensor)]
         self.centers = {t: own_part(c, t).to(t.device) for t, c in centers.items()}
         self._centers = [self.centers[p] for p in self.params] if centers else []
-        self.breadth = math.sqrt(sum(tensor.numel() for tensor in tensors))
-        summing = max(rounding(working_dtype(t.dtype)) for t in tensors) * self.breadth / 8
+        self.sensitivity = math.sqrt(sum(tensor.numel() for tensor in tensors))
+        summing = max(rounding(working_dtype(t.dtype)) for t in tensors) * self.sensitivity / 8
         self._share = self.rounding + summing
-        """The rounding level as a share of the radius."""
-        self.level = self._share * radius
+        """The rounding error as a share of the radius."""
+        self.roundoff = self._share * radius
         # Far from the origin, the spacing of the stored numbers blurs the boundary.
         squares = [c.to(WIDE).square().expand_as(local(t)) for t, c in self.centers.items()]
-        self._blur = self.rounding / 4 * math.sqrt(self._total(squares)) if centers else 0.0
-        if not math.isfinite(self._blur):
+        self._storage_error = (
+            self.rounding / 4 * math.sqrt(self._total(squares)) if centers else 0.0
+        )
+        if not math.isfinite(self._storage_error):
             raise ConstraintError(f"{label} has a center that is not finite. Correct it.")
-        if not (self._frozen or self.shards.group):  # A batch keeps the widest of its margins.
-            margin = math.frexp(self._blur)[1] // 2
+        if not (self._frozen or self.shards.group):  # Joined balls take the widest margin.
+            margin = math.frexp(self._storage_error)[1] // 2
             self.key = bool(centers), margin, *(tensor.shape for tensor in tensors)
 
     def joint_shape(self, regions: int) -> tuple[int, ...]:
@@ -87,9 +89,12 @@ class Diamond(Projectable):
 
     def joined(self, regions: Sequence[Any], join: Join) -> Self:
         joint = copy.copy(self)
-        joint.count, joint._blur = len(regions), max(region._blur for region in regions)
-        joint._share = max(region.level / region.radius for region in regions)
-        joint.level = min(region.level for region in regions)
+        joint.count, joint._storage_error = (
+            len(regions),
+            max(region._storage_error for region in regions),
+        )
+        joint._share = max(region.roundoff / region.radius for region in regions)
+        joint.roundoff = min(region.roundoff for region in regions)
         if len({region.radius for region in regions}) > 1:
             radii = [[region.radius] for region in regions]
             joint._radii = torch.tensor(radii, dtype=WIDE, device=self.device)
@@ -119,15 +124,15 @@ class Diamond(Projectable):
         dim = 1 if self.count > 1 else None
         return self._total(torch.linalg.vector_norm(part, 1, dim, bool(dim)) for part in parts)
 
-    def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
+    def excess(self, points: list[Tensor], roundings: float = 0.0) -> Tensor:
         offsets = self._offsets(points) + list(map(self.offset, self._frozen))
         found = self._total(map(torch.abs, offsets))
-        if room:
-            found = (found + room * self._share * self._radii).maximum(self._naive(offsets))
+        if roundings:
+            found = (found + roundings * self._share * self._radii).maximum(self._naive(offsets))
         return (found - self._radii).amax() if self.count > 1 else found - self._radii
 
-    def reading(self) -> Reading | None:
-        return Reading(self.value() + self.radius, upper=self.radius)
+    def user_view(self) -> UserView | None:
+        return UserView(self.value() + self.radius, upper=self.radius)
 
     def scale(self) -> float:
         return self.radius
@@ -136,7 +141,7 @@ class Diamond(Projectable):
         """What the tensors that move may spend."""
         frozen = [self.offset(t).abs() for t in self._frozen]
         left = (self.radius - self._total(frozen)).clamp_min(0) if frozen else self._radii
-        return left - smaller(depth.at(self._share * self._radii + self._blur), left / 2)
+        return left - smaller(depth.at(self._share * self._radii + self._storage_error), left / 2)
 
     def _rounds(
         self, offsets: list[Tensor], w: list[Any], budget: Any, z: Tensor
@@ -165,7 +170,7 @@ class Diamond(Projectable):
     def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
         offsets, budget = self._offsets(target), self._budget(depth)
         last = target[0].new_full((self.count, 1) if self.count > 1 else (), -1, dtype=WIDE)
-        rounds = islice(self._rounds(offsets, w, budget, last + 1), _PATIENT_ROUNDS)
+        rounds = islice(self._rounds(offsets, w, budget, last + 1), _MAX_ROUNDS)
         for kept, total, z, _ in rounds:  # noqa: B007
             if not ((total > budget) & (z > last)).any():
                 break
@@ -173,23 +178,23 @@ class Diamond(Projectable):
         stored = (part.to(working_dtype(self.tensor.dtype)) for part in kept)
         return self._points(offsets, kept, budget / total.maximum(self._naive(stored)))
 
-    def advance(self, update: Update) -> Landing:
+    def project_step(self, update: ProjectionInput) -> ProjectionResult:
         """A few rounds from the last step's z. Scaling takes off what they leave too much."""
-        if update.careful:
-            return super().advance(update)
+        if update.is_retry:
+            return super().project_step(update)
         offsets, budget = self._offsets(update.targets), self._budget(update.depth)
         first = update.z.view((-1, 1) if self.count > 1 else ())
         rounds = self._rounds(offsets, update.w, budget, first)
         *_, (kept, total, z, slope) = islice(rounds, 2 + math.ceil(update.effort))
         error = (total - (budget + self._share * self._radii)).addcmul(z, slope, value=-_ERROR)
         points = self._points(offsets, kept, budget / total)
-        return update.landing(points, z=z.view(-1), error=error.amax())
+        return update.result(points, z=z.view(-1), error=error.amax())
 
     def lifted(self) -> tuple[Constraint, list[Tensor]]:
-        envelope = Envelope(self)
-        return envelope, envelope.heights
+        smooth_form = LiftedL1Ball(self)
+        return smooth_form, smooth_form.heights
 
-    def rows_of(self, forces: list[Tensor]) -> Tensor:
+    def multipliers_for(self, forces: list[Tensor]) -> Tensor:
         pairing = self.shards.sum(dot(forces, map(self.offset, self.params)))
         return pairing.clamp_min(0) / self.radius
 

@@ -14,14 +14,14 @@ from .._distributed._shards import local, own_part
 from .._host import host_for
 from .._sets._arguments import constant, require_broadcast, tensor_list
 from .._sets._dense import MatrixLinear
-from .._sets._polyhedron import least_push
-from .._sets._protocol import Block, Constraint, Depth, Linear, Reading, Scope
+from .._sets._polyhedron import half_space_multipliers
+from .._sets._protocol import Block, Constraint, Depth, Linear, Scope, UserView
 from .._vector import WIDE, largest, rounding
 from ..errors import ConstraintError, InfeasibleError
 
 _SMALL = 1 << 20  # A sparse matrix with at most this many places is faster as a dense one.
-_MOST_REDUCED_ROWS = 2048
-_MOST_PROJECTED_ENTRIES = 1 << 24
+_MAX_REDUCED_ROWS = 2048
+_MAX_PROJECTED_ENTRIES = 1 << 24
 
 
 class _LinearConstraint(Constraint):
@@ -98,7 +98,7 @@ class LinearEquality(_LinearConstraint):
     def bind(self, label: str, scope: Scope) -> list[Block]:
         A, b, noise = self._system(label)
         mixing = None
-        if not A.is_sparse and len(A) <= _MOST_REDUCED_ROWS:
+        if not A.is_sparse and len(A) <= _MAX_REDUCED_ROWS:
             A, b, mixing = _orthonormal_rows(A, b, noise, label)
         return [Equalities(label, self._tensors, scope, A, b, mixing)]
 
@@ -130,7 +130,7 @@ def _orthonormal_rows(
 
 
 class Affine(Block):
-    """The rows Ax − b."""
+    """The outputs Ax − b."""
 
     curvature, stored_as = 0.0, "Affine"
 
@@ -154,22 +154,22 @@ class Affine(Block):
     def value(self) -> Tensor:
         return self._whole.jvp([local(t).to(WIDE) for t in self._tensors]) - self._b
 
-    def reading(self) -> Reading | None:
+    def user_view(self) -> UserView | None:
         if self.equality:
-            return super().reading()
-        return Reading(self.value() + self._b, upper=self._b, size=self.linearize().magnitude())
+            return super().user_view()
+        return UserView(self.value() + self._b, upper=self._b, size=self.linearize().magnitude())
 
     def linearize(self) -> Linear:
         return self._moving.at(self.value())
 
-    def floor(self, linear: Linear) -> Tensor:
+    def roundoff_at(self, linear: Linear) -> Tensor:
         squares = [local(t).to(WIDE).square() for t in self._tensors]
         spread = self._whole.gram_diagonal(squares).sqrt()
         return self.rounding * (linear.value.abs() + self._b.abs() + spread)
 
     def obstacle(self, blocks: Sequence[Block]) -> str | None:
         entries = self.size * max(self.size, sum(map(Tensor.numel, self.params)))
-        if entries > _MOST_PROJECTED_ENTRIES:
+        if entries > _MAX_PROJECTED_ENTRIES:
             return f"its {self.size} rows are too many for a dense projection"
         return super().obstacle(blocks)
 
@@ -178,12 +178,12 @@ class Affine(Block):
         return torch.stack([part @ part.T for part in self._moving.matrices()]).sum(0)
 
     @cached_property
-    def breadth(self) -> float:  # type: ignore[override]
+    def sensitivity(self) -> float:  # type: ignore[override]
         return math.sqrt(largest(self._gram.diagonal()).clamp_min(0))
 
-    def _pushes(self, excess: Tensor) -> Tensor:
-        """The z for which a move by −Aᵀz is the shortest that undoes the rows' ``excess``."""
-        return least_push(self._gram, excess)
+    def _multipliers_for_excess(self, excess: Tensor) -> Tensor:
+        """The z for which a move by −Aᵀz is the shortest that undoes each ``excess``."""
+        return half_space_multipliers(self._gram, excess)
 
     def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
         at = dict(zip(self.params, target))
@@ -192,14 +192,14 @@ class Affine(Block):
         if not self.equality:
             spread = self._whole.gram_diagonal([part.square() for part in point]).sqrt()
             excess = excess + depth.at(self.rounding * (self._b.abs() + spread))
-        return list(map(torch.sub, target, self._moving.vjp(self._pushes(excess))))
+        return list(map(torch.sub, target, self._moving.vjp(self._multipliers_for_excess(excess))))
 
-    def rows_of(self, forces: list[Tensor]) -> Tensor:
-        return self._pushes(self._moving.jvp([force.to(WIDE) for force in forces]))
+    def multipliers_for(self, forces: list[Tensor]) -> Tensor:
+        return self._multipliers_for_excess(self._moving.jvp([force.to(WIDE) for force in forces]))
 
 
 class Equalities(Affine):
-    """The rows Ax − b, held at zero. ``mixing`` made them from the user's rows."""
+    """The outputs Ax − b, held at zero. ``mixing`` made the rows of A from the user's."""
 
     equality, stored_as = True, "Equalities"
 
@@ -217,16 +217,20 @@ class Equalities(Affine):
         # The user's own rows are exact, but their orthonormal mixtures carry the error of an SVD.
         self.rounding = max(self.rounding, 8 * rounding(WIDE))
 
-    def floor(self, linear: Linear) -> Tensor:
-        floor = super().floor(linear)
-        return floor if self._mixing is None or not self.size else floor.amax().expand_as(floor)
+    def roundoff_at(self, linear: Linear) -> Tensor:
+        roundoff = super().roundoff_at(linear)
+        return (
+            roundoff
+            if self._mixing is None or not self.size
+            else roundoff.amax().expand_as(roundoff)
+        )
 
     @cached_property
     def _inverse(self) -> Tensor:
         return torch.linalg.pinv(self._gram, hermitian=True)
 
-    def _pushes(self, excess: Tensor) -> Tensor:
+    def _multipliers_for_excess(self, excess: Tensor) -> Tensor:
         return self._inverse @ excess
 
-    def multipliers(self, rows: Tensor) -> Tensor:
-        return rows if self._mixing is None else rows @ self._mixing
+    def multipliers(self, z: Tensor) -> Tensor:
+        return z if self._mixing is None else z @ self._mixing

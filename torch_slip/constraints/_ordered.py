@@ -12,7 +12,7 @@ from torch import Tensor
 from .._sets._arguments import constant, dimension, one_tensor
 from .._sets._isotonic import isotonic
 from .._sets._projectable import Projectable
-from .._sets._protocol import Block, Constraint, Depth, Linear, Reading, Scope
+from .._sets._protocol import Block, Constraint, Depth, Linear, Scope, UserView
 from .._vector import WIDE, largest, least_positive, running_sum
 from ..errors import ConstraintError
 
@@ -48,40 +48,44 @@ class Ordered(Constraint):
         return [self.gap]
 
     def bind(self, label: str, scope: Scope) -> list[Block]:
-        return [Gaps(label, self._tensor, scope, self._gap(label), self._dim)]
+        return [OrderedBlock(label, self._tensor, scope, self._gap(label), self._dim)]
 
 
-class Gaps(Projectable):
-    """The rows gap + xᵢ − xᵢ₊₁. They are linear, so they also have a Jacobian."""
+class OrderedBlock(Projectable):
+    """The outputs gap + xᵢ − xᵢ₊₁. They are linear, so they also have a Jacobian."""
 
     stored_as, smooth, diagonal, curvature = "Gaps", True, True, 0.0
-    reach, follow = 0.2, 1.0  # A force that lagged would fight against the brake.
+    max_fraction, ema_weight = 0.2, 1.0  # A lagging force would oppose max_fraction.
 
     def __init__(self, label: str, tensor: Tensor, scope: Scope, gap: float, dim: int) -> None:
         super().__init__(label, [tensor], scope)
         self.dim, self.gaps, self._gap = dim - tensor.dim(), max(tensor.shape[dim] - 1, 0), gap
         self.shape = (*self.shape[:dim], self.gaps, *self.shape[dim + 1 :])
-        self.level, self.breadth = self.rounding * gap, 1 / max(self.gaps, 1)
+        self.roundoff, self.sensitivity = self.rounding * gap, 1 / max(self.gaps, 1)
         self.key = tensor.shape, dim, gap
         self.outline.append(list(self.shape))
 
     def value(self) -> Tensor:
         return self._gap - self.stored()[0].to(WIDE).diff(dim=self.dim).flatten()
 
-    def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
-        return largest(points[0].diff(dim=self.dim).neg_()).to(WIDE) + self._gap + room * self.level
+    def excess(self, points: list[Tensor], roundings: float = 0.0) -> Tensor:
+        return (
+            largest(points[0].diff(dim=self.dim).neg_()).to(WIDE)
+            + self._gap
+            + roundings * self.roundoff
+        )
 
-    def peak(self) -> Tensor:
+    def max_value(self) -> Tensor:
         return self.excess(self.stored())
 
-    def reading(self) -> Reading | None:
-        return Reading(self._gap - self.value(), lower=self._gap, size=self.scale())
+    def user_view(self) -> UserView | None:
+        return UserView(self._gap - self.value(), lower=self._gap, size=self.scale())
 
     def linearize(self) -> Linear:
         return _GapsLinear(self)
 
     def scale(self) -> float:
-        return (float(self.stored()[0].abs().mean()) or 1.0) * self.breadth
+        return (float(self.stored()[0].abs().mean()) or 1.0) * self.sensitivity
 
     def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
         """Less the sum of the gaps before each element, it is an isotonic regression."""
@@ -91,26 +95,26 @@ class Gaps(Projectable):
         # Pooling may carry an element to where the stored numbers lie further apart.
         size = y.abs()
         size = size.amax(-1, True) if depth.roundings > 2 else size[..., 1:].maximum(size[..., :-1])
-        level = self.rounding * size + (self.level + least_positive(self.tensor.dtype))
-        gaps = (depth.at(level) + self._gap).expand_as(y[..., 1:])
+        roundoff = self.rounding * size + (self.roundoff + least_positive(self.tensor.dtype))
+        gaps = (depth.at(roundoff) + self._gap).expand_as(y[..., 1:])
         rise = running_sum(torch.nn.functional.pad(gaps, (1, 0)), -1)
         point = isotonic(y - rise, weight.reciprocal().to(WIDE)) + rise
         return [point.to(y.dtype).movedim(-1, self.dim)]
 
-    def rows_of(self, forces: list[Tensor]) -> Tensor:
+    def multipliers_for(self, forces: list[Tensor]) -> Tensor:
         return running_sum(forces[0], self.dim).narrow(self.dim, 0, self.gaps).clamp_min(0)
 
 
 class _GapsLinear(Linear):
-    def __init__(self, block: Gaps) -> None:
+    def __init__(self, block: OrderedBlock) -> None:
         super().__init__(block.params, block.value(), block.shards)
         self._dim, self._count, self._shape = block.dim, block.gaps, block.shape
 
     def jvp(self, direction: Sequence[Tensor]) -> Tensor:
         return -direction[0].diff(dim=self._dim).flatten()
 
-    def vjp(self, rows: Tensor) -> list[Tensor]:
-        z = rows.view(self._shape)
+    def vjp(self, z: Tensor) -> list[Tensor]:
+        z = z.view(self._shape)
         zeros = torch.zeros_like(z.narrow(self._dim, 0, 1))
         return [z.diff(dim=self._dim, prepend=zeros, append=zeros)]
 

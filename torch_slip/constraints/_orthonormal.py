@@ -21,7 +21,7 @@ from .._sets._matrices import (
 )
 from .._sets._projectable import Projectable
 from .._sets._protocol import Block, Constraint, Depth, Scope
-from .._sets._region import Landing, Update
+from .._sets._region import ProjectionInput, ProjectionResult
 from .._vector import WIDE, rounding, working_dtype
 
 
@@ -41,14 +41,14 @@ class Orthonormal(Constraint):
         self._tensor = matrix_tensor(tensor, "Orthonormal", "UnitNorm(tensor, dim=None)")
 
     def bind(self, label: str, scope: Scope) -> list[Block]:
-        return [Frame(label, self._tensor, scope, self._batched)]
+        return [OrthonormalBlock(label, self._tensor, scope, self._batched)]
 
 
-class Frame(Projectable):
+class OrthonormalBlock(Projectable):
     """The outputs AAᵀ − I, where A is each matrix, transposed if it is tall."""
 
-    stored_as, costly = "Frame", True
-    equality, convex, follow = True, False, 1.0
+    stored_as, slow_check = "Frame", True
+    equality, convex, ema_weight = True, False, 1.0
 
     def __init__(self, label: str, tensor: Tensor, scope: Scope, batched: bool) -> None:
         super().__init__(label, [tensor], scope)
@@ -63,7 +63,7 @@ class Frame(Projectable):
         return super().value() + self._tolerance
 
     @full_precision
-    def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
+    def excess(self, points: list[Tensor], roundings: float = 0.0) -> Tensor:
         errors = shifted_(lower_gram(interleaved(self._matrix.wide(*points))), -1.0)
         return errors.abs().amax().to(WIDE) - self._tolerance
 
@@ -81,7 +81,7 @@ class Frame(Projectable):
         return [self._matrix.restore(self._polar(self._matrix.wide(*target)), *target)]
 
     @full_precision
-    def advance(self, update: Update) -> Landing:
+    def project_step(self, update: ProjectionInput) -> ProjectionResult:
         """The normal part SA of the step goes to the force, and only the rest moves the point.
 
         So no inward force can throw the point through the origin. The Gram matrix at the end of a
@@ -91,5 +91,7 @@ class Frame(Projectable):
         rows, step = interleaved(matrix.wide(x)), interleaved(matrix.wide(y - x))
         strain = symmetric(times(step, rows.mH))
         end = step.sub_(times(strain, rows)).add_(rows)
-        end = self._polar(end) if update.careful else orthonormalized(end)
-        return Landing([matrix.restore(end, x)], [matrix.restore(times(strain, end), x).div_(w)])
+        end = self._polar(end) if update.is_retry else orthonormalized(end)
+        return ProjectionResult(
+            [matrix.restore(end, x)], [matrix.restore(times(strain, end), x).div_(w)]
+        )

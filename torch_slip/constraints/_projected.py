@@ -12,15 +12,15 @@ from torch import Tensor
 from .._distributed._shards import fixed_noise
 from .._sets._arguments import one_tensor
 from .._sets._projectable import Projectable
-from .._sets._protocol import Block, Constraint, Depth, Reading, Scope
-from .._sets._region import Landing, Update
+from .._sets._protocol import Block, Constraint, Depth, Scope, UserView
+from .._sets._region import ProjectionInput, ProjectionResult
 from .._torch import local
 from .._vector import WIDE, largest
 from ..errors import ConstraintError
 
 Projection = Callable[[Tensor], Tensor]
 
-_THROWN = 2.0
+_MAX_JUMP = 2.0
 """A move is blamed on the force if it is this many times as long as the optimizer's own."""
 
 
@@ -47,18 +47,18 @@ class Projected(Constraint):
         self._tolerances: dict[torch.dtype, float] = {}
 
     def bind(self, label: str, scope: Scope) -> list[Block]:
-        block, dtype = Image(label, self._tensor, scope, self._project), self._tensor.dtype
+        block, dtype = ProjectedBlock(label, self._tensor, scope, self._project), self._tensor.dtype
         if dtype not in self._tolerances:
             self._tolerances[dtype] = block.probe()
         block.tolerance = self._tolerances[dtype]
         return [block]
 
 
-class Image(Projectable):
-    """The row max|project(x) − x|, which is held to ``tolerance`` times max|x|."""
+class ProjectedBlock(Projectable):
+    """The output max|project(x) − x|, which is held to ``tolerance`` times max|x|."""
 
-    stored_as, costly = "Image", True
-    equality, convex, follow = True, False, 1.0
+    stored_as, slow_check = "Image", True
+    equality, convex, ema_weight = True, False, 1.0
     tolerance: float
 
     def __init__(self, label: str, tensor: Tensor, scope: Scope, project: Projection) -> None:
@@ -101,28 +101,31 @@ class Image(Projectable):
     def value(self) -> Tensor:
         return self._gap(*self.stored()).view(1)
 
-    def reading(self) -> Reading | None:
-        return Reading(self.tensor.new_zeros(()), 0.0, 0.0)  # The function has just returned it.
+    def user_view(self) -> UserView | None:
+        return UserView(self.tensor.new_zeros(()), 0.0, 0.0)  # The function has just returned it.
 
-    def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
+    def excess(self, points: list[Tensor], roundings: float = 0.0) -> Tensor:
         size = largest(points[0].abs()).to(WIDE)
         # What the function has just returned is taken on trust, if it is finite.
-        gap = 0 * size if room else self._gap(*points)
+        gap = 0 * size if roundings else self._gap(*points)
         return gap - self.tolerance * size - torch.finfo(WIDE).tiny
 
     def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
         return [self._call(target[0].nan_to_num(0.0, 0.0, 0.0))]
 
-    def advance(self, update: Update) -> Landing:
-        """Adam's w grows as g + F vanishes, until an inward force throws y to the far side of a set
-        that is not convex. Any w has the same fixed points, so more effort means a smaller one."""
-        if update.fed is None:
-            return super().advance(update)
+    def project_step(self, update: ProjectionInput) -> ProjectionResult:
+        """Project, with a smaller w after each step that jumped too far.
+
+        Adam's w grows as g + F vanishes, until an inward force carries y to the far side of a set
+        that is not convex. Any w has the same fixed points, so a smaller one is safe.
+        """
+        if update.applied is None:
+            return super().project_step(update)
         update = replace(update, w=[update.w[0] * 0.25**update.effort])
-        landing, (x,), norm = super().advance(update), update.starts, torch.linalg.vector_norm
+        result, (x,), norm = super().project_step(update), update.starts, torch.linalg.vector_norm
         usual = norm(update.points[0] - x) + 4 * self.rounding * norm(x)
-        moved, pushed = norm(landing.points[0] - x), norm(update.targets[0] - update.points[0])
-        return landing._replace(error=(moved / _THROWN).minimum(pushed) - usual)
+        moved, pushed = norm(result.points[0] - x), norm(update.targets[0] - update.points[0])
+        return result._replace(error=(moved / _MAX_JUMP).minimum(pushed) - usual)
 
     def project(self, margin: float) -> bool:
         super().project(margin)

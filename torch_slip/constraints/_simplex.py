@@ -13,13 +13,13 @@ from torch import Tensor
 from .._distributed._shards import Slices, local
 from .._sets._arguments import dimension, one_tensor
 from .._sets._intervals import Intersection
-from .._sets._protocol import Block, Constraint, Depth, Linear, Reading, Scope
-from .._sets._region import Join, Landing, Push, Region, Update
+from .._sets._protocol import Block, Constraint, Depth, Linear, Scope, UserView
+from .._sets._region import ForceInput, Join, ProjectionInput, ProjectionResult, Region
 from .._sets._scaling import Scaling
 from .._vector import WIDE, largest, least_positive
 from ._box import Bounds
 
-_PATIENT_ROUNDS = 30
+_MAX_ROUNDS = 30
 _SUM_ERROR = 1e-4
 
 
@@ -64,7 +64,7 @@ class UnitSums(Block):
         self.slices = Slices(self.tensor, [dim], self.shards)
         self.size = self.slices.count
         self.tolerance = 2 * self.rounding
-        self.covers, self.breadth = positive, 1 / max(self.slices.length, 1)
+        self.covers, self.sensitivity = positive, 1 / max(self.slices.length, 1)
 
     def region(self, bounds: list[Block], elementwise: bool) -> Region | None:
         return _Simplices(self, elementwise) if len(bounds) == 1 else None
@@ -73,13 +73,13 @@ class UnitSums(Block):
         # Rounded sums along two dimensions would contradict each other about the total.
         return self.slices.sum(local(self.tensor).to(WIDE)) - 1
 
-    def reading(self) -> Reading | None:
+    def user_view(self) -> UserView | None:
         return None  # The report shows the elements.
 
     def linearize(self) -> Linear:
         return _SumsLinear(self)
 
-    def floor(self, linear: Linear) -> Tensor:
+    def roundoff_at(self, linear: Linear) -> Tensor:
         return torch.full_like(linear.value, self.tolerance)
 
     def least(self, theta: float) -> float:
@@ -90,7 +90,7 @@ class UnitSums(Block):
         (y,), least = target, self.least(depth.theta)
         return [_lowered(self.slices, y, torch.ones_like(y), y > least, least, None)[0]]
 
-    def rows_of(self, forces: list[Tensor]) -> Tensor:
+    def multipliers_for(self, forces: list[Tensor]) -> Tensor:
         """Those of the bounds. An element that is off its bound feels the sum's force alone."""
         return (self.slices.max(forces[0]) - forces[0]).to(WIDE).flatten()
 
@@ -116,24 +116,24 @@ class _SumsLinear(Linear):
     def jvp(self, direction: Sequence[Tensor]) -> Tensor:
         return self._slices.sum(direction[0])
 
-    def vjp(self, rows: Tensor) -> list[Tensor]:
-        return [self._slices.expand(rows).expand(self._shape)]
+    def vjp(self, z: Tensor) -> list[Tensor]:
+        return [self._slices.expand(z).expand(self._shape)]
 
     def gram_diagonal(self, weights: Sequence[Tensor]) -> Tensor:
         return self._slices.sum(weights[0])
 
     def owners(self) -> Tensor:
-        rows = torch.arange(len(self.value), device=self.value.device)
-        return self._slices.expand(rows).expand(self._shape)
+        outputs = torch.arange(len(self.value), device=self.value.device)
+        return self._slices.expand(outputs).expand(self._shape)
 
 
 class _Simplices(Region):
-    """Each slice is lowered to the level z at which it sums to 1.
+    """Subtracts from each slice the threshold z at which its positive part sums to 1.
 
     The force of a sum is z on all its elements. An ``elementwise`` optimizer needs no other.
     """
 
-    follow = 1.0
+    ema_weight = 1.0
 
     def __init__(self, sums: UnitSums, elementwise: bool) -> None:
         self.blocks, self.params, self.shards = [sums.positive, sums], sums.params, sums.shards
@@ -146,32 +146,37 @@ class _Simplices(Region):
         joint._slices = self._slices.stacked(len(regions))
         return joint
 
-    def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
+    def excess(self, points: list[Tensor], roundings: float = 0.0) -> Tensor:
         drift = largest((self._slices.sum(points[0].to(WIDE)) - 1).abs()) - 2 * self._sums.tolerance
         return torch.where(drift < 0, self._positive.excess(points), drift)
 
     def weights(self, scalings: list[Scaling], sizes: list[int]) -> list[Any]:
         return [scalings[0].diagonal()]
 
-    def push(self, push: Push) -> Tensor:
+    def add_force(self, inputs: ForceInput) -> Tensor:
         if not self.keeps_force:
-            push = push._replace(forces=[self._slices.expand(push.z).to(push.out[0].dtype)])
-        return super().push(push)
+            inputs = inputs._replace(forces=[self._slices.expand(inputs.z).to(inputs.out[0].dtype)])
+        return super().add_force(inputs)
 
-    def advance(self, update: Update) -> Landing:
+    def project_step(self, update: ProjectionInput) -> ProjectionResult:
         (y,), least, slices = update.points, self._sums.least(update.depth.theta), self._slices
         w = torch.zeros_like(y).add_(update.w[0])
         if self.keeps_force:
             (y,) = update.targets
-        elif update.fed is not None:
-            y = y.addcmul(w, slices.expand(update.fed).to(y.dtype))
-        rounds = None if update.careful else 2 + math.ceil(update.effort)
-        point, level, miss = _lowered(slices, y, w, update.starts[0] > 2 * least, least, rounds)
-        error = None if update.careful else largest(miss) - _SUM_ERROR
+        elif update.applied is not None:
+            y = y.addcmul(w, slices.expand(update.applied).to(y.dtype))
+        rounds = None if update.is_retry else 2 + math.ceil(update.effort)
+        point, threshold, miss = _lowered(slices, y, w, update.starts[0] > 2 * least, least, rounds)
+        error = None if update.is_retry else largest(miss) - _SUM_ERROR
         if self.keeps_force:
-            return update.landing([point], error=error)
-        held = (y - least).div_(w).sub_(level).clamp_max_(0)
-        return Landing([point], z=slices.unexpand(level.to(WIDE)), held=lambda: [held], error=error)
+            return update.result([point], error=error)
+        bound_forces = (y - least).div_(w).sub_(threshold).clamp_max_(0)
+        return ProjectionResult(
+            [point],
+            z=slices.unexpand(threshold.to(WIDE)),
+            bound_forces=lambda: [bound_forces],
+            error=error,
+        )
 
     def report(self, z: Tensor, forces: list[Tensor]) -> dict[Block, Tensor]:
         (force,) = forces
@@ -192,16 +197,16 @@ def _lowered(
     """
     total, excess = 1 - least * slices.length, target - least
 
-    def level(free: Tensor) -> Tensor:
+    def threshold(free: Tensor) -> Tensor:
         z = (slices.sum(excess * free) - total) / slices.sum(w * free)
         return slices.expand(z.nan_to_num(-math.inf, neginf=-math.inf)).to(target.dtype)
 
-    # Measured from the level of the leading element, huge targets do not swamp the unit sum.
+    # Measured from the threshold of the leading element, huge targets do not swamp the unit sum.
     shift = slices.max(excess / w)
     excess = (excess / w - shift) * w
-    z = torch.maximum(level(guess), slices.max((excess - total) / w))
-    for _ in range(rounds or _PATIENT_ROUNDS):
-        z, last = torch.maximum(z, level(excess > w * z)), z
+    z = torch.maximum(threshold(guess), slices.max((excess - total) / w))
+    for _ in range(rounds or _MAX_ROUNDS):
+        z, last = torch.maximum(z, threshold(excess > w * z)), z
         if not rounds and not slices.unexpand(z - last).any():
             break
     share = (excess - w * z).clamp_min(0)

@@ -22,12 +22,12 @@ from .._sets._matrices import (
     shifted_,
 )
 from .._sets._projectable import Projectable
-from .._sets._protocol import Block, Constraint, Depth, Reading, Scope
-from .._sets._region import Landing, Update
+from .._sets._protocol import Block, Constraint, Depth, Scope, UserView
+from .._sets._region import ProjectionInput, ProjectionResult
 from .._torch import local
 from .._vector import WIDE, rounding, working_dtype
 
-_LEAST_FEW = 16
+_MIN_FEW = 16
 _WELL_BELOW = 0.7
 """Singular values below this share of the limit fade fast enough from a subspace iteration."""
 
@@ -61,7 +61,7 @@ class SpectralNorm(Constraint):
 class SingularValues(Projectable):
     """The output σ₁ − ``radius`` of each matrix."""
 
-    stored_as, costly = "SingularValues", True
+    stored_as, slow_check = "SingularValues", True
 
     def __init__(
         self, label: str, tensor: Tensor, scope: Scope, radius: float, batched: bool
@@ -70,11 +70,14 @@ class SingularValues(Projectable):
         self.shape, self._radius = tuple(tensor.shape[:-2]) if batched else (), radius
         self.outline += [list(self.shape)] if self.shape else []
         self._matrix = MatrixShape(tensor, batched)
-        self.key, self.breadth = (tensor.shape, batched, radius), math.sqrt(min(self._matrix.sides))
+        self.key, self.sensitivity = (
+            (tensor.shape, batched, radius),
+            math.sqrt(min(self._matrix.sides)),
+        )
         # The error of an SVD grows as the root of the number of singular values that crowd the top.
-        self.level = rounding(working_dtype(tensor.dtype)) * self.breadth * radius
-        self.most_slack = radius
-        self._blur = max(self.level, 0.6 * self.rounding * radius)
+        self.roundoff = rounding(working_dtype(tensor.dtype)) * self.sensitivity * radius
+        self.max_slack = radius
+        self._storage_error = max(self.roundoff, 0.6 * self.rounding * radius)
 
     def value(self) -> Tensor:
         x = self._matrix.wide(self.stored()[0].to(WIDE))
@@ -82,12 +85,12 @@ class SingularValues(Projectable):
         return torch.where(x.isfinite().all(), top - self._radius, math.nan)
 
     @full_precision
-    def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
-        gram = lower_gram(self._matrix.wide(*points) / (self._radius - room * self.level))
+    def excess(self, points: list[Tensor], roundings: float = 0.0) -> Tensor:
+        gram = lower_gram(self._matrix.wide(*points) / (self._radius - roundings * self.roundoff))
         return indefinite(shifted_(gram.neg_(), 1.0))
 
-    def reading(self) -> Reading | None:
-        return Reading(self.value() + self._radius, upper=self._radius)
+    def user_view(self) -> UserView | None:
+        return UserView(self.value() + self._radius, upper=self._radius)
 
     def scale(self) -> float:
         return self._radius
@@ -96,7 +99,7 @@ class SingularValues(Projectable):
         return self._matrix.mean(tensor)
 
     def _limit(self, depth: Depth) -> float:
-        return max(self._radius - depth.at(self._blur), self._radius / 2)
+        return max(self._radius - depth.at(self._storage_error), self._radius / 2)
 
     @full_precision
     def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
@@ -106,33 +109,33 @@ class SingularValues(Projectable):
         return [self._matrix.restore(clipped, *target)]
 
     @full_precision
-    def advance(self, update: Update) -> Landing:
+    def project_step(self, update: ProjectionInput) -> ProjectionResult:
         """Near the set, the Gram matrix gives the singular vectors at half the cost of an SVD.
 
         If the last step found only a few singular values near the limit, only the leading ones are
         sought. The check is of the whole matrix either way.
         """
         limit = self._limit(update.depth)
-        if update.careful:
+        if update.is_retry:
             points = self.nearest(update.targets, update.w, update.depth)
-            return update.landing(points, peak=points[0].new_full((), limit - self._radius))
+            return update.result(points, max_value=points[0].new_full((), limit - self._radius))
         rows = self._matrix.wide(*update.targets)
         few, scaled = min(self._matrix.sides) // 16, rows / limit
-        if few >= _LEAST_FEW and update.hint is not None and update.hint < _WELL_BELOW**2:
+        if few >= _MIN_FEW and update.hint is not None and update.hint < _WELL_BELOW**2:
             squares, vectors = leading_eigenpairs(scaled, self._probes.to(rows.dtype))
         else:
             squares, vectors = eigh(lower_gram(scaled))
         cuts = 1 - squares.clamp_min(1).rsqrt()
         point = rows.baddbmm(vectors * cuts[:, None], vectors.mH @ rows, alpha=-1)
-        peak = squares.amax().to(WIDE).clamp(0, 1).sqrt() * limit - self._radius
+        max_value = squares.amax().to(WIDE).clamp(0, 1).sqrt() * limit - self._radius
         points = [self._matrix.restore(point, *update.targets)]
-        return update.landing(points, peak=peak, hint=squares[:, -(few // 2) - 1].amax())
+        return update.result(points, max_value=max_value, hint=squares[:, -(few // 2) - 1].amax())
 
     @cached_property
     def _probes(self) -> Tensor:
         rows = min(self._matrix.sides)
         return fixed_noise(local(self.tensor).new_empty(rows, rows // 16), 0)
 
-    def rows_of(self, forces: list[Tensor]) -> Tensor:
+    def multipliers_for(self, forces: list[Tensor]) -> Tensor:
         products = (forces[0] * self.stored()[0]).reshape(-1, self._matrix.elements)
         return products.sum(1, dtype=WIDE).clamp_min(0) / self._radius

@@ -12,10 +12,10 @@ from torch import Tensor
 from .._distributed._shards import Slices, fixed_noise
 from .._sets._arguments import dimension, one_tensor
 from .._sets._joint_slices import JointSlices
-from .._sets._norms import STRONGEST
+from .._sets._norms import MAX_FORCE
 from .._sets._projectable import Projectable
-from .._sets._protocol import Block, Constraint, Depth, Reading, Scope
-from .._sets._region import Join, Landing, Push, Update
+from .._sets._protocol import Block, Constraint, Depth, Scope, UserView
+from .._sets._region import ForceInput, Join, ProjectionInput, ProjectionResult
 from .._sets._scaling import Scaling
 from .._vector import WIDE, elements, largest
 from ..errors import ConstraintError
@@ -45,10 +45,10 @@ class UnitNorm(Constraint):
             )
 
     def bind(self, label: str, scope: Scope) -> list[Block]:
-        return [Spheres(label, self._tensor, scope, self._dim)]
+        return [UnitNormBlock(label, self._tensor, scope, self._dim)]
 
 
-class Spheres(Projectable):
+class UnitNormBlock(Projectable):
     """The outputs ‖slice‖ − 1. The force on a slice x is z·x."""
 
     stored_as, takes_shards, any_size = "Spheres", True, True
@@ -74,10 +74,10 @@ class Spheres(Projectable):
     def value(self) -> Tensor:
         return self._norms(self.stored()).to(WIDE) - 1
 
-    def reading(self) -> Reading | None:
-        return Reading(self.value() + 1, 1.0, 1.0)
+    def user_view(self) -> UserView | None:
+        return UserView(self.value() + 1, 1.0, 1.0)
 
-    def excess(self, points: list[Tensor], room: float = 0.0) -> Tensor:
+    def excess(self, points: list[Tensor], roundings: float = 0.0) -> Tensor:
         return largest(self._norms(points).sub_(1).abs_()) - self._tolerance
 
     def weights(self, scalings: list[Scaling], sizes: list[int]) -> list[Any]:
@@ -90,24 +90,24 @@ class Spheres(Projectable):
             points.append(torch.where(top > 0, y / top, fixed_noise(y, 0).to(y.dtype)))
         return list(map(torch.div, points, self.slices.spread(self._norms(points), y.dtype)))
 
-    def push(self, push: Push) -> Tensor:
-        most = self.slices.norms(push.gradients).mul_(STRONGEST)
-        z = push.z.clamp(-most, most)
+    def add_force(self, inputs: ForceInput) -> Tensor:
+        most = self.slices.norms(inputs.gradients).mul_(MAX_FORCE)
+        z = inputs.z.clamp(-most, most)
         factors = self.slices.spread(z, most.dtype)
-        for g, x, factor, out in zip(push.gradients, push.points, factors, push.out):
+        for g, x, factor, out in zip(inputs.gradients, inputs.points, factors, inputs.out):
             torch.addcmul(g, x, factor, out=out)
         return z
 
-    def advance(self, update: Update) -> Landing:
-        if update.careful:
-            return Landing(self.nearest(update.points, update.w, update.depth))
+    def project_step(self, update: ProjectionInput) -> ProjectionResult:
+        if update.is_retry:
+            return ProjectionResult(self.nearest(update.points, update.w, update.depth))
         norms = self._norms(update.points)
         z, divisors = (
             (norms - 1) / update.w[0],
             self.slices.spread(norms.clamp_min(1e-30), norms.dtype),
         )
         points = list(map(Tensor.div_, update.points, divisors))
-        return Landing(points, z=z if update.fed is None else z + update.fed)
+        return ProjectionResult(points, z=z if update.applied is None else z + update.applied)
 
-    def rows_of(self, forces: list[Tensor]) -> Tensor:
+    def multipliers_for(self, forces: list[Tensor]) -> Tensor:
         return self.slices.sums([forces[0] * self.stored()[0]])

@@ -1,4 +1,4 @@
-"""From sparse rows to a dense feature matrix."""
+"""From sparse samples to a dense feature matrix."""
 
 import operator
 from array import array
@@ -10,7 +10,7 @@ from ._faults import ContentError, TooLargeError
 
 
 class Features:
-    """Collects the entries of each row, and places them once the first index is known."""
+    """Collects the entries of each sample, and places them once the first index is known."""
 
     def __init__(
         self, n_features: int | None, zero_based: bool | None, dtype: torch.dtype, max_bytes: float
@@ -28,7 +28,7 @@ class Features:
         self._first_index = 0 if zero_based else 1
         self._last_index = -1
         self._last_index_line = 0
-        self._lines, self._lengths = array("q"), array("q")  # one item for each row
+        self._lines, self._lengths = array("q"), array("q")  # one item for each sample
         self._indices, self._values = array("q"), array("d")  # one item for each entry
 
     def add(self, entries: dict[int, float], line: int) -> None:
@@ -50,11 +50,11 @@ class Features:
 
     def to_tensor(self, path: str) -> Tensor:
         if not self._lines:
-            raise ValueError(f"{path}: found no rows of data. Check that it is the right file.")
+            raise ValueError(f"{path}: found no samples. Check that it is the right file.")
         if self._width == 0:
             raise ContentError(
                 f"{path}: found labels but no index:value pair. Check that it is the right file.",
-                "To read rows of zeros, pass n_features=.",
+                "To read samples that are all zero, pass n_features=.",
             )
         self._check_size(path)
         matrix = torch.zeros(len(self._lines), self._width, dtype=self._dtype, device="cpu")

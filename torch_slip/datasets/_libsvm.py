@@ -10,7 +10,7 @@ from torch import Tensor
 from ._faults import ContentError
 from ._features import Features
 from ._labels import Labels
-from ._rows import RowParser
+from ._samples import SampleParser
 from ._text import numbered_lines
 
 
@@ -23,7 +23,7 @@ def read_libsvm(
     dtype: torch.dtype = torch.float32,
     max_bytes: float = 2**32,
 ) -> tuple[Tensor, Tensor]:
-    """Read rows of ``label index:value ...`` as dense features and int64 labels 0..k-1.
+    """Read lines of ``label index:value ...`` as dense features and int64 labels 0..k-1.
 
     Compression (gzip, bzip2, xz) and encoding (UTF-8, -16, -32) are told from the content.
     Blank lines, ``#`` comments and ``qid:`` fields are skipped. To line up the files of one
@@ -47,17 +47,25 @@ def read_libsvm(
 
     Warns:
         UserWarning: Without ``classes``, the labels look like the targets of a regression.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "data.txt")
+    ...     _ = path.write_text("+1 1:0.5 3:2\\n-1 2:1\\n")
+    ...     features, labels = read_libsvm(path)
+    >>> features.tolist(), labels.tolist()
+    ([[0.5, 0.0, 2.0], [0.0, 1.0, 0.0]], [1, 0])
     """
     path = os.path.expanduser(path)
     features = Features(n_features, zero_based, dtype, max_bytes)
     labels = Labels(classes)
-    parser = RowParser()
+    parser = SampleParser()
     with closing(numbered_lines(path)) as lines:
         for number, line in lines:
             try:
-                if row := parser.parse(line):
-                    labels.add(row)
-                    features.add(row.entries, number)
+                if sample := parser.parse(line):
+                    labels.add(sample)
+                    features.add(sample.entries, number)
             except ContentError as error:
                 raise ContentError(f"{path}, line {number}: {error.plain}", error.option) from None
             except ValueError as error:

@@ -19,9 +19,9 @@ from .._vector import WIDE
 from ._checks import require_number
 from ._constants import Constants
 
-_MOST_SAMPLES = 100
+_MAX_SAMPLES = 100
 _HALVINGS = 40
-_MOST_ENTRIES = 1 << 22
+_MAX_ENTRIES = 1 << 22
 _PROBES = 16
 
 
@@ -34,13 +34,16 @@ def estimate_constants(
     spread: float = 1.0,
     seed: int = 0,
 ) -> Constants:
-    """The largest values and difference quotients at normal random points around ``params``.
+    """Estimate the ``Constants`` that a rule needs, from random points around ``params``.
 
-    The points need not be feasible. One at which anything is not finite is drawn in towards the
-    start. The parameters, their ``.grad`` and the global random state are left as they were.
+    They are the largest values and difference quotients found. The points need not be feasible. One
+    at which anything is not finite is drawn in towards the start. The parameters, their ``.grad``
+    and the global random state are left as they were.
 
     Args:
         objective: Takes no argument and returns the loss at the present parameters.
+        params: A tensor, or anything that an optimizer takes.
+        constraints: As for ``SLIP``.
         samples: How many points; by default one for each element, as in the paper, up to 100.
         spread: The standard deviation of each element.
         seed: Seeds the points.
@@ -71,7 +74,7 @@ def estimate_constants(
         problem = Problem(tensors, listed)
         with rollback(problem.movable) as saved:
             sampler = _Sampler(objective, problem, spread, seed)
-            constants = sampler.constants(samples or min(len(sampler.start.x), _MOST_SAMPLES))
+            constants = sampler.constants(samples or min(len(sampler.start.x), _MAX_SAMPLES))
             for param, start in zip(problem.movable, saved):
                 param.copy_(start)
         return constants
@@ -79,7 +82,7 @@ def estimate_constants(
     return without_autograd(run, tensors)
 
 
-class _Sample(NamedTuple):
+class _Evaluation(NamedTuple):
     """What is known at x. The lists have a tensor for each block of inequalities."""
 
     x: Tensor
@@ -120,20 +123,20 @@ class _Sampler:
             for block, value in zip(self._blocks, start.values)
         ]
         for _ in range(count):
-            sample = self._draw()
-            kappa_f = kappa_f.maximum(sample.gradient.norm())
-            kappa_c = list(map(torch.maximum, kappa_c, sample.values))
-            kappa_grad = list(map(torch.maximum, kappa_grad, sample.norms))
+            point = self._draw()
+            kappa_f = kappa_f.maximum(point.gradient.norm())
+            kappa_c = list(map(torch.maximum, kappa_c, point.values))
+            kappa_grad = list(map(torch.maximum, kappa_grad, point.norms))
             for other in (start, previous):
-                distance = (sample.x - other.x).norm()
+                distance = (point.x - other.x).norm()
                 if distance > 0:
-                    quotient = (sample.gradient - other.gradient).norm() / distance
+                    quotient = (point.gradient - other.gradient).norm() / distance
                     lipschitz_f = lipschitz_f.maximum(quotient)
                     lipschitz = [
                         most.maximum((here - there).norm(dim=1) / distance)
-                        for most, here, there in zip(lipschitz, sample.jacobians, other.jacobians)
+                        for most, here, there in zip(lipschitz, point.jacobians, other.jacobians)
                     ]
-            previous = sample
+            previous = point
         return Constants(
             gradient_bound=float(kappa_f),
             gradient_lipschitz=float(lipschitz_f),
@@ -146,21 +149,21 @@ class _Sampler:
         noise = torch.randn(self._coordinates.size, generator=self._generator, dtype=WIDE)
         return noise.to(self._coordinates.device)
 
-    def _draw(self) -> _Sample:
+    def _draw(self) -> _Evaluation:
         offset = self._spread * self._normal()
         for halvings in range(_HALVINGS):
             self._flat.store(self.start.x + offset / 2**halvings)
-            sample = self._measure()
-            if sample.is_finite():
-                return sample
+            point = self._measure()
+            if point.is_finite():
+                return point
         raise ValueError(
             "The objective or a constraint is not finite at points arbitrarily near the present "
             "parameters. Start further inside their domain, or write the Constants yourself."
         )
 
-    def _measure(self) -> _Sample:
+    def _measure(self) -> _Evaluation:
         x = self._coordinates.read()
-        sample = _Sample(x, self._gradient(), [], [], [])
+        point = _Evaluation(x, self._gradient(), [], [], [])
         for block in self._blocks:
             jacobian = self._flat.linearize([block])
             if block.curvature is None:
@@ -169,10 +172,10 @@ class _Sampler:
             else:
                 rows = x.new_zeros(block.size, 0)
                 norms = jacobian.lengths()
-            sample.values.append(jacobian.value.abs())
-            sample.norms.append(norms)
-            sample.jacobians.append(rows)
-        return sample
+            point.values.append(jacobian.value.abs())
+            point.norms.append(norms)
+            point.jacobians.append(rows)
+        return point
 
     def _gradient(self) -> Tensor:
         """∇f, or NaN where f itself is not finite."""
@@ -189,12 +192,12 @@ class _Sampler:
     def _rows(self, jacobian: FlatJacobian) -> Tensor:
         """The Jacobian, or a random projection of a large one that keeps its rows' distances."""
         count = len(jacobian.value)
-        if count <= _PROBES or count * self._coordinates.size <= _MOST_ENTRIES:
+        if count <= _PROBES or count * self._coordinates.size <= _MAX_ENTRIES:
             return jacobian.matrix()
         self._probes = self._probes or [self._normal() / _PROBES**0.5 for _ in range(_PROBES)]
         return torch.stack([jacobian.jvp(v) for v in self._probes], 1)
 
     def _by_constraint(self, parts: list[Tensor]) -> list[float | Tensor]:
         of = dict(zip(self._blocks, parts))
-        rows = [[of[b].cpu() for b in group if b in of] for group in self._problem.groups]
-        return [torch.cat(part) if part else 0.0 for part in rows]
+        values = [[of[b].cpu() for b in group if b in of] for group in self._problem.groups]
+        return [torch.cat(part) if part else 0.0 for part in values]

@@ -17,7 +17,7 @@ from ._problem import RuleProblem
 
 Hessian = Literal["identity", "barrier"] | Tensor | Sequence[Tensor | float]
 
-_MOST_ITERATIONS = 500
+_MAX_ITERATIONS = 500
 
 
 class Spectrum(NamedTuple):
@@ -98,7 +98,7 @@ class LinearSystem:
             lambda v: self._diagonal * (v + self.null_space.project(curvature(v))[0]),
             self._diagonal * scaled,
             self._diagonal,
-            _MOST_ITERATIONS,
+            _MAX_ITERATIONS,
             definite=True,
             read=lambda busy: self.flat.everywhere(bool(busy)),
         )[0]
@@ -111,12 +111,12 @@ def _barrier_curvature(point: BarrierPoint, mu: float, most: float) -> Callable[
     """
     flat, jacobian, z = point.flat, point.jacobian, mu * point.inverse_slack
     weights = z * point.inverse_slack
-    own = jacobian.stacked.sum_of(lambda linear, rows: linear.spread(rows), z)
+    own = jacobian.stacked.sum_of(lambda linear, outputs: linear.spread(outputs), z)
     diagonal = flat.coordinates.join(
         part.expand(param.shape) for part, param in zip(own, flat.params)
     )
     # Bounds add to the diagonal, where any number of them cost no more of ``most`` than one.
-    is_bound = _rows_of_bounds(jacobian.stacked)
+    is_bound = _is_bound(jacobian.stacked)
     diagonal = diagonal + jacobian.vjp(weights * is_bound * jacobian.jvp(flat.coordinates.ones()))
     weights = weights * ~is_bound
     trace = weights.dot(jacobian.gram_diagonal(flat.coordinates.ones()))
@@ -124,7 +124,7 @@ def _barrier_curvature(point: BarrierPoint, mu: float, most: float) -> Callable[
     return lambda v: scale * (diagonal * v + jacobian.vjp(weights * jacobian.jvp(v)))
 
 
-def _rows_of_bounds(jacobian: Jacobian) -> Tensor:
+def _is_bound(jacobian: Jacobian) -> Tensor:
     pairs = zip(jacobian.linears, jacobian.blocks)
     flags = [torch.full_like(linear.value, block.intervals is not None) for linear, block in pairs]
     return jacobian.join(flags).bool()

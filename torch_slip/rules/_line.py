@@ -37,17 +37,17 @@ class Line:
         self._x = flat.coordinates.join(saved)
         # Each step takes back what rounding did to Ax − b in the last, so that it cannot add up.
         self._drift = system.null_space.lift(flat.drift()) if flat.A.blocks else None
-        self._floor = point.jacobian.stacked.floor()
-        self._margin = self._floor.clamp_min(theta).minimum(point.slack)
+        self._roundoff = point.jacobian.stacked.roundoff()
+        self._margin = self._roundoff.clamp_min(theta).minimum(point.slack)
         self._entered: float | None = None
 
     def longest(self) -> float:
         """The least γ̃_{k,i}: as far as L_∇c proves that the segment stays in N(θ_k).
 
-        It stops short by the rounding level, since the stored point has to be inside too.
+        It stops short by the rounding error, since the stored point has to be inside too.
         """
         length = self.alpha * self._direction.norm
-        room = (self._point.slack - self._margin - self._floor).clamp_min(0)
+        room = (self._point.slack - self._margin - self._roundoff).clamp_min(0)
         rise = 0.5 * length * length * self.flat.constants.lipschitz
         roots = longest_fractions(self.alpha * self._direction.slopes, rise, room)
         return -self.flat.problem.ranks.read(largest(-roots.nan_to_num(0.0, math.inf)))

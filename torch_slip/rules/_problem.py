@@ -1,4 +1,4 @@
-"""What stays the same from one iteration to the next: the rows, their constants, and Null(A)."""
+"""What stays the same from one iteration to the next: the outputs, their constants, and Null(A)."""
 
 from __future__ import annotations
 
@@ -12,14 +12,14 @@ from .._linalg._flat_problem import FlatProblem
 from .._linalg._null_space import null_space
 from .._problem import Problem
 from .._vector import WIDE
-from ._constants import Constants, RowConstants
+from ._constants import Constants, FlatConstants
 
 
 class RuleProblem(FlatProblem):
-    """``problem`` with a rule's ``constants`` for each row, and the paper's projection ``P``."""
+    """``problem`` with a rule's ``constants`` for each output, and the paper's projection ``P``."""
 
     def __init__(self, problem: Problem, constants: Constants) -> None:
-        self.constants = RowConstants(constants, problem)
+        self.constants = FlatConstants(constants, problem)
         super().__init__(problem, problem.movable, problem.blocks)
         self.P = null_space(self.A)
         self._row_lengths = self.A.lengths().clamp_min(1e-8)
@@ -35,9 +35,9 @@ class RuleProblem(FlatProblem):
         """Whether ``holds`` is true on every rank."""
         return not self.problem.ranks.worst([float(not holds)])[0]
 
-    def admits(self, rows_hold: bool) -> bool:
-        """Whether ``rows_hold``, and the stored parameters meet the equalities and the boxes."""
-        return self.everywhere(rows_hold and all(block.holds() for block in self._unsigned))
+    def admits(self, inequalities_hold: bool) -> bool:
+        """Whether the inequalities, the equalities and the boxes all hold, on every rank."""
+        return self.everywhere(inequalities_hold and all(block.holds() for block in self._unsigned))
 
     def gradient(self, groups: Sequence[dict[str, Any]]) -> Tensor:
         """g from ``.grad``, with ``maximize`` and ``weight_decay`` as ``torch.optim.SGD`` has."""

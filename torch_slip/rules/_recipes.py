@@ -9,7 +9,7 @@ from typing import Literal, Unpack, get_args
 from torch import Tensor
 
 from ._checks import require_number
-from ._constants import Constants, RowConstants
+from ._constants import Constants, FlatConstants
 from ._hessian import Spectrum
 from ._line import Line
 from ._rule import Options, Rule
@@ -41,7 +41,7 @@ class _Recipe(Rule):
         self.doubles_once = doubling == "once"
 
     def gamma_range(
-        self, schedule: PowerSchedule, rows: RowConstants, spectrum: Spectrum, alpha: float
+        self, schedule: PowerSchedule, flat: FlatConstants, spectrum: Spectrum, alpha: float
     ) -> tuple[None, float]:
         return None, self.gamma_max
 
@@ -67,9 +67,8 @@ class _Recipe(Rule):
 class DeterministicRecipe(_Recipe):
     """The recipe of the CUTEst experiment: α of Rule 1, and γ grows while the barrier falls.
 
-    The other keywords are those of ``Rule``.
-
     Args:
+        constants, options: The arguments of ``Rule``.
         objective: If given, γ grows while this plus the barrier term does not rise. It takes no
             argument, and is called at strictly feasible points only.
         gamma_max: The most that γ grows to. The paper has no limit, but the barrier term alone
@@ -118,9 +117,8 @@ class DeterministicRecipe(_Recipe):
 class StochasticRecipe(_Recipe):
     """The recipe of the cone and mushrooms experiments: α of Rule 2, and γ grows up to 10.
 
-    The other keywords are those of ``Rule``.
-
     Args:
+        constants, options: The arguments of ``Rule``.
         gamma_max: The most that γ grows to.
         mu_limit: μ₁ doubles up to this while a direction misses a condition; 0 never doubles it.
         doubling: "repeated" doubles it within a step until the direction passes, and "once" at

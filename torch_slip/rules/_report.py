@@ -1,4 +1,4 @@
-"""What a rule adds to ``opt.info``."""
+"""What a rule adds to ``optimizer.info``."""
 
 from __future__ import annotations
 
@@ -7,23 +7,31 @@ from typing import NamedTuple
 
 
 class Conditions(NamedTuple):
-    """Which of the paper's five conditions a direction d met, to rounding. Try ``all()`` on it."""
+    """Which of the paper's five conditions the direction d of a step met, up to rounding.
+
+    Attributes:
+        in_null_space: Ad = 0.
+        long_enough: ζ̲‖Pq‖ <= ‖d‖, where Pq is the projected gradient of the barrier function.
+        short_enough: ‖d‖ <= ζ̄‖Pq‖.
+        descends: −(Pq)ᵀd >= ζ‖Pq‖‖d‖.
+        points_inward: ∇cᵢᵀd <= −½η̲‖d‖ for every nearly active inequality i.
+
+    It is a tuple, found as ``optimizer.info.rule.conditions``:
+
+    >>> all(Conditions(True, True, True, True, points_inward=False))
+    False
+    """
 
     in_null_space: bool
-    """Ad = 0."""
     long_enough: bool
-    """ζ̲‖Pq‖ <= ‖d‖."""
     short_enough: bool
-    """‖d‖ <= ζ̄‖Pq‖."""
     descends: bool
-    """−(Pq)ᵀd >= ζ‖Pq‖‖d‖."""
     points_inward: bool
-    """∇cᵢᵀd <= −½η̲‖d‖ for every nearly active i."""
 
 
 @dataclass(frozen=True)
 class RuleInfo:
-    """Iteration k of a rule, at the point x_k from which it started.
+    """``optimizer.info.rule``: the report on step k of a rule, which started from x_k.
 
     Attributes:
         alpha: The step size α_k, times the largest ``lr``.
@@ -35,6 +43,16 @@ class RuleInfo:
         mu_1: The first barrier parameter, after any doubling.
         stationarity: ‖Pq_k‖, which is ‖P∇φ(x_k, μ_k)‖ if the gradient is exact.
         relative_stationarity: That, over the lesser of ‖P∇φ(x₁, μ₁)‖ and ‖P∇φ(x₁, μ_k)‖.
+
+    >>> from torch_slip import SLIP, estimate_constants, rules
+    >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+    >>> constraints = [lambda: x @ x - 1]
+    >>> rule = rules.DeterministicRule(estimate_constants(x.sum, [x], constraints))
+    >>> optimizer = SLIP([x], constraints, rule=rule)
+    >>> x.sum().backward()
+    >>> optimizer.step()
+    >>> optimizer.info.rule.gamma_max, optimizer.info.rule.conditions.descends
+    (1.0, True)
     """
 
     alpha: float

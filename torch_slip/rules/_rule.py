@@ -5,13 +5,11 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import ClassVar, TypedDict
 
-from .._stepper import Stepper
 from ._checks import require_exponents, require_number
-from ._constants import Constants, RowConstants
+from ._constants import Constants, FlatConstants
 from ._hessian import Hessian, Spectrum, checked_hessian
 from ._line import Line
-from ._schedule import PowerSchedule, require_below
-from ._stepper import RuleStepper
+from ._schedule import PowerSchedule
 
 
 class Options(TypedDict, total=False):
@@ -26,7 +24,9 @@ class Options(TypedDict, total=False):
 
 
 class Rule(ABC):
-    """A way to choose α and γ in Algorithm 1. It holds no state, so optimizers may share one.
+    """The base class of the rules, which choose the step size α and the fraction γ of the paper.
+
+    Use one of its four subclasses. A rule holds no state, so optimizers may share one.
 
     Args:
         constants: The problem's bounds and Lipschitz constants.
@@ -37,6 +37,12 @@ class Rule(ABC):
         hessian: H: "identity", "barrier" for I plus the barrier's curvature, or a positive
             diagonal as one tensor or number for each parameter.
         max_curvature: λ̄ under "barrier", whose curvature is scaled down to stay below it.
+
+    >>> from torch_slip import estimate_constants, rules
+    >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+    >>> constants = estimate_constants(x.sum, [x], [lambda: x @ x - 1])
+    >>> isinstance(rules.DeterministicRule(constants, t=-0.5, hessian="barrier"), Rule)
+    True
     """
 
     stochastic: ClassVar[bool]
@@ -73,19 +79,10 @@ class Rule(ABC):
         self.eta, self.eta_lower = _plain(eta), _plain(eta_lower)
         self.hessian, self.max_curvature = checked_hessian(hessian), float(max_curvature)
 
-    def stepper(self, mu: float | None = None, theta: float | None = None) -> Stepper:
-        """A fresh run of Algorithm 1 with μ₁ = ``mu`` and θ₀ = ``theta``."""
-        for name, value in (("mu", mu), ("theta", theta)):
-            if value is not None:
-                require_number(value, name, 0, strict=True)
-        if mu is not None and theta is not None:
-            require_below(theta, mu)
-        return RuleStepper(self, _plain(mu), _plain(theta))
-
-    def alpha(self, schedule: PowerSchedule, rows: RowConstants, spectrum: Spectrum) -> float:
+    def alpha(self, schedule: PowerSchedule, flat: FlatConstants, spectrum: Spectrum) -> float:
         """α_k, by Parameter Rule 2 if stochastic and otherwise by Parameter Rule 1."""
         weight = schedule.mu / schedule.theta / schedule.theta_before
-        L_k = self.constants.gradient_lipschitz + weight * rows.barrier_lipschitz
+        L_k = self.constants.gradient_lipschitz + weight * flat.barrier_lipschitz
         if not L_k > 0:
             raise ValueError(
                 "The step size is 1/L, but gradient_lipschitz is 0 and no inequality adds to L. "
@@ -99,7 +96,7 @@ class Rule(ABC):
 
     @abstractmethod
     def gamma_range(
-        self, schedule: PowerSchedule, rows: RowConstants, spectrum: Spectrum, alpha: float
+        self, schedule: PowerSchedule, flat: FlatConstants, spectrum: Spectrum, alpha: float
     ) -> tuple[float | None, float]:
         """γ_{k,min}, if the rule proves one, and γ_{k,max}."""
 

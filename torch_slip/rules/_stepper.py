@@ -20,8 +20,8 @@ from ._line import Line
 from ._point import BarrierPoint
 from ._problem import RuleProblem
 from ._report import Conditions, RuleInfo
-from ._schedule import PowerSchedule, first_schedule
-from ._step_sizes import StepSizes
+from ._rule import Rule
+from ._schedule import PowerSchedule, first_schedule, require_below
 
 
 class _Record(NamedTuple):
@@ -38,7 +38,9 @@ class _Record(NamedTuple):
 class RuleStepper:
     """Takes the steps of ``rule``, from ``mu`` = μ₁ and ``theta`` = θ₀ where those are given."""
 
-    def __init__(self, rule: StepSizes, mu: float | None, theta: float | None) -> None:
+    def __init__(self, rule: Rule, mu: float | None, theta: float | None) -> None:
+        if mu is not None and theta is not None:
+            require_below(theta, mu)
         self._rule, self._mu, self._theta = rule, mu, theta
         self._system: LinearSystem | None = None
         self._last: _Record | None = None

@@ -10,7 +10,7 @@ import torch
 from .._gamma import longest_fractions
 from .._vector import largest
 from ._checks import require_number
-from ._constants import Constants, RowConstants
+from ._constants import Constants, FlatConstants
 from ._hessian import Spectrum
 from ._line import Line
 from ._rule import Options, Rule
@@ -23,15 +23,15 @@ class _ClosedForm(Rule):
     noise = 0.0
 
     def gamma_min(
-        self, schedule: PowerSchedule, rows: RowConstants, spectrum: Spectrum, alpha: float
+        self, schedule: PowerSchedule, flat: FlatConstants, spectrum: Spectrum, alpha: float
     ) -> float:
         """The least γ_{k,i,min}, from the bound β, or β^σ, on ‖d_k‖."""
-        barrier = schedule.mu_1 / schedule.theta_0 * rows.kappa_grad_sum
+        barrier = schedule.mu_1 / schedule.theta_0 * flat.kappa_grad_sum
         beta = spectrum.zeta_upper * (self.constants.gradient_bound + self.noise + barrier)
         reach = alpha * beta
-        room = torch.full_like(rows.lipschitz, schedule.eta * schedule.mu - schedule.theta)
-        far = longest_fractions(reach * rows.kappa_grad, 0.5 * reach * reach * rows.lipschitz, room)
-        near = (schedule.eta_lower - schedule.theta) / (reach * rows.lipschitz)
+        room = torch.full_like(flat.lipschitz, schedule.eta * schedule.mu - schedule.theta)
+        far = longest_fractions(reach * flat.kappa_grad, 0.5 * reach * reach * flat.lipschitz, room)
+        near = (schedule.eta_lower - schedule.theta) / (reach * flat.lipschitz)
         return min(1.0, -float(largest(-far.minimum(near).nan_to_num(0.0, math.inf))))
 
     def move(self, line: Line, gamma_max: float, mu: float) -> float:
@@ -61,18 +61,19 @@ class DeterministicRule(_ClosedForm):
     stochastic = False
 
     def gamma_range(
-        self, schedule: PowerSchedule, rows: RowConstants, spectrum: Spectrum, alpha: float
+        self, schedule: PowerSchedule, flat: FlatConstants, spectrum: Spectrum, alpha: float
     ) -> tuple[float, float]:
-        return self.gamma_min(schedule, rows, spectrum, alpha), 1.0
+        return self.gamma_min(schedule, flat, spectrum, alpha), 1.0
 
 
 class StochasticRule(_ClosedForm):
     """Parameter Rule 2, for unbiased gradients with bounded error.
 
     The exponents must be negative, with t + t_alpha >= −1, 2t + t_alpha < −1 and
-    t + 2t_alpha < −1. The other keywords are those of ``Rule``.
+    t + 2t_alpha < −1.
 
     Args:
+        constants, options: The arguments of ``Rule``.
         noise: σ, a bound on the norm of a gradient's error.
         gamma_buffer: γ_buff. γ_k may exceed γ_{k,min} by γ_buff·kᵗ.
 
@@ -103,7 +104,7 @@ class StochasticRule(_ClosedForm):
         self.noise, self.gamma_buffer = float(noise), float(gamma_buffer)
 
     def gamma_range(
-        self, schedule: PowerSchedule, rows: RowConstants, spectrum: Spectrum, alpha: float
+        self, schedule: PowerSchedule, flat: FlatConstants, spectrum: Spectrum, alpha: float
     ) -> tuple[float, float]:
-        gamma_min = self.gamma_min(schedule, rows, spectrum, alpha)
+        gamma_min = self.gamma_min(schedule, flat, spectrum, alpha)
         return gamma_min, min(1.0, gamma_min + self.gamma_buffer * schedule.k**schedule.t)

@@ -1,4 +1,4 @@
-"""The band that each output of the callables must stay in, with its margins, in one step."""
+"""The *band* of each output of the callables: the interval that it must stay in, less margins."""
 
 from __future__ import annotations
 
@@ -11,28 +11,28 @@ from torch import Tensor
 
 from ..._functions._function import Function
 from ..._sets._protocol import recall
-from .._margin import kept
+from .._margin import required_slack
 from .._protocol import Memory, Step
 from ._outputs import joined, to_host
 
 
 class Bounds(NamedTuple):
-    """``lower`` < outputs < ``upper``, on the host. They change only with the rounding level."""
+    """``lower`` < outputs < ``upper``, on the host. They change only with the rounding error."""
 
     lower: Tensor
     upper: Tensor
     half_width: Tensor
-    floor: Tensor
+    roundoff: Tensor
     equality: Tensor
 
     @staticmethod
-    def of(functions: Sequence[Function], levels: Sequence[Tensor]) -> Bounds:
+    def of(functions: Sequence[Function], roundoffs: Sequence[Tensor]) -> Bounds:
         own = [
-            torch.stack([*function.band(), level, torch.full_like(level, function.equality)])
-            for function, level in zip(functions, levels)
+            torch.stack([*function.band(), roundoff, torch.full_like(roundoff, function.equality)])
+            for function, roundoff in zip(functions, roundoffs)
         ]
-        lower, upper, floor, equality = to_host(torch.cat(own, 1))
-        return Bounds(lower, upper, (upper - lower) / 2, floor, equality.bool())
+        lower, upper, roundoff, equality = to_host(torch.cat(own, 1))
+        return Bounds(lower, upper, (upper - lower) / 2, roundoff, equality.bool())
 
     def slack(self, value: Tensor) -> Tensor:
         """The distance to the nearer bound; −inf where ``value`` is not finite."""
@@ -47,10 +47,10 @@ def recalled(functions: Sequence[Function], step: Step, name: str) -> Tensor:
 
 
 class Bands:
-    """Where a step from the outputs ``start`` may end, and where its corrections aim.
+    """The values that a step from the outputs ``start`` may end at, and those that it aims at.
 
     Attributes:
-        kept: The slack that each output must keep.
+        min_slack: The slack that each output must keep.
         least: The least slack worth aiming at. For an equality, that is the middle of its band.
         depth: The slack that corrections aim at.
     """
@@ -64,16 +64,16 @@ class Bands:
         if not self._theta0.all():
             self._theta0 = self._theta0.where(self._theta0 > 0, step.margin.first(self._slack))
         self._deepest = bounds.half_width / 4
-        theta = step.margin.theta(self._theta0, bounds.floor).minimum(self._deepest)
-        self.kept = kept(theta, self._slack).masked_fill_(bounds.equality, 0)
-        least = step.margin.aim(theta, bounds.floor).minimum(bounds.half_width)
+        theta = step.margin.theta(self._theta0, bounds.roundoff).minimum(self._deepest)
+        self.min_slack = required_slack(theta, self._slack).masked_fill_(bounds.equality, 0)
+        least = step.margin.aim(theta, bounds.roundoff).minimum(bounds.half_width)
         self.depth = self.least = torch.where(bounds.equality, bounds.half_width, least)
 
     def aim(self, margin: Tensor, moved: Tensor) -> None:
-        """Aim further in by ``margin``, after a prediction has ``moved`` the outputs.
+        """Aim further inside by ``margin``, after the base step has ``moved`` the outputs.
 
-        No point may be that deep inside, so the margin stays well below a slack that some output of
-        the same callable has, or below the output's own move.
+        There may be no point that far inside. So the margin stays well below the largest slack of
+        the same callable, or below the output's own move.
         """
         parts = self._slack.split_with_sizes(self._sizes)
         deepest = joined([part.amax().expand_as(part) for part in parts])
@@ -85,7 +85,7 @@ class Bands:
         self.depth = (self.depth + extra).clamp_(max=self._deepest).clamp_(min=self.depth)
 
     def add_barrier(self, mu: float, diagonal: Tensor, free: Tensor) -> None:
-        """Aim where each output alone has z·slack = μ. Without its z, it would be ``free``."""
+        """Aim at z·slack = μ for each output alone. ``free`` is its value without its force."""
         beyond = self.depth - self.bounds.slack(free)
         extra = ((beyond.square() + 4 * mu * diagonal).sqrt() - beyond) / 2
         self.depth = (self.depth + extra).minimum(self.bounds.half_width)
@@ -97,23 +97,23 @@ class Bands:
         return least, most.where(self.depth < self.bounds.half_width, least)
 
     def released(self, z: Tensor, value: Tensor) -> Tensor:
-        """``z``, with less for each output that the step has pushed far from its bound."""
+        """``z``, reduced for each output that the step has left far from its bound."""
         return z * ((2 * self.depth).maximum(self._slack) / self.bounds.slack(value)).clamp_max_(1)
 
     def culprit(self, value: Tensor) -> Function:
-        """The callable whose outputs came nearest to their bounds, for their rounding level."""
-        nearness = (self.bounds.slack(value) / (self.bounds.floor + 1e-300)).split(self._sizes)
+        """The callable whose outputs came nearest to their bounds, for their rounding error."""
+        nearness = (self.bounds.slack(value) / (self.bounds.roundoff + 1e-300)).split(self._sizes)
         return self._functions[int(torch.stack([part.amin() for part in nearness]).argmin())]
 
     def extremes(self, value: Tensor) -> tuple[float, float]:
         """The largest inequality value, and the least θ."""
-        both = torch.stack([self.bounds.slack(value), self.kept])
+        both = torch.stack([self.bounds.slack(value), self.min_slack])
         slack, theta = both.masked_fill_(self.bounds.equality, math.inf).amin(1).tolist()
         return -slack, theta
 
     def memory(self, z: Tensor) -> Memory:
         """What each callable's next step needs."""
         names = "multipliers", "theta0", "floor"
-        vectors = z, self._theta0, self.bounds.floor
+        vectors = z, self._theta0, self.bounds.roundoff
         parts = zip(*(vector.split_with_sizes(self._sizes) for vector in vectors))
         return {function: dict(zip(names, own)) for function, own in zip(self._functions, parts)}

@@ -17,20 +17,22 @@ from ._trials import Trials
 _MOST = 64
 _HISTORY = 4
 _PATIENCE, _SHORT_PATIENCE = 20, 5
-"""So many corrections must mend a third of the miss: fewer if the Gram matrix knows them well."""
+"""Give up unless so many corrections remove a third of the violation. The shorter count
+applies if the Gram matrix models how the outputs are coupled.
+"""
 
-_MOST_MARGIN = 0.5
+_MAX_MARGIN = 0.5
 
 
 @dataclass
 class Corrections:
-    """Corrects ``trials``, in the units in which ``gram`` is just UUᵀ + δI.
+    """Corrects ``trials``. It works in units in which the ``gram`` matrix is just UUᵀ + δI.
 
     Attributes:
-        beside_sets: Whether built-in sets may take back a part of each correction.
-        longest: The squared length per unit of rate that no correction may exceed.
-        margin: How far inside the corrections aim, as a share of the step's effect. It follows
-            twice the worst miss of a first correction.
+        beside_sets: Whether projections on built-in sets may undo a part of each correction.
+        longest: The squared length per unit of learning rate that no correction may exceed.
+        margin: How far inside the corrections aim, as a share of the step's effect on the outputs.
+            It is a moving average of twice the worst error of a first correction.
     """
 
     trials: Trials
@@ -43,11 +45,14 @@ class Corrections:
     def run(
         self, value: Tensor, z: Tensor, rate: float, spread: float, boost: float, mu: float | None
     ) -> tuple[Tensor, Tensor | None]:
-        """The last outputs, and their multipliers if they are inside.
+        """Correct until inside. Returns the last outputs, and their multipliers or else None.
 
-        ``value`` was predicted with the multipliers ``z``, at γ times the learning ``rate``. The
-        elements have moved by about ``spread``·√W, and the margins are to be ``boost`` times those
-        for this step.
+        Args:
+            value: The outputs after the base step, which was taken with the multipliers ``z``.
+            rate: γ times the learning rate.
+            spread: The elements have moved by about ``spread``·√W.
+            boost: A factor on the margins.
+            mu: The barrier parameter, if the user gave one.
         """
         bands, gram, bounds = self.bands, self.gram, self.bands.bounds
         unit = gram.scale * math.sqrt(rate * gram.gain)
@@ -69,7 +74,7 @@ class Corrections:
             expected = gram.squared_length(e) / gram.gain * (2 if count else 1)
             before, (value, numbers) = value, self.trials.correct(e / unit, expected, most)
             (share, length), slack = numbers.tolist(), bounds.slack(value)
-            outside = (bands.kept - slack).clamp_min_(0)
+            outside = (bands.min_slack - slack).clamp_min_(0)
             misses.append(float(torch.linalg.vector_norm(outside / unit)))
             if not misses[-1] < math.inf:
                 return value, None
@@ -110,16 +115,16 @@ class Corrections:
     def _learn(
         self, e: Tensor, effect: Tensor, length: float, unit: Tensor, slack: Tensor, size: float
     ) -> None:
-        """Take in what a first correction of this squared ``length`` has done."""
+        """Update the margin and the Gram model from a first correction ``e`` and its effect."""
         gram, bounds = self.gram, self.bands.bounds
         miss = float(((self.bands.depth - slack) / unit).masked_fill_(bounds.equality, 0).amax())
         if 0 < size < math.inf:
-            change = min(max(2 * miss / size, 0.0), _MOST_MARGIN) - self.margin
+            change = min(max(2 * miss / size, 0.0), _MAX_MARGIN) - self.margin
             # A wide margin saves corrections, but gets in the way of outputs that are coupled.
             rising, falling = (0.2, 0.03) if gram.kind == "diagonal" else (0.1, 0.1)
             self.margin += change * (rising if change > 0 else falling)
         drop = float(e.dot(effect))
-        if length and abs(drop) > NOISE * float(e.abs().dot(bounds.floor / unit)):
+        if length and abs(drop) > NOISE * float(e.abs().dot(bounds.roundoff / unit)):
             gram.learn_damping(e, effect)
             if self.beside_sets:
                 gram.gain += 0.5 * (min(max(drop / length, 0.01), 1.0) - gram.gain)

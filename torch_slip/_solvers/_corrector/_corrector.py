@@ -18,9 +18,9 @@ from ..._functions._function import Function
 from ..._vector import WIDE, ceiling, dot
 from .._layout import Layout
 from .._margin import CUT
-from .._multipliers import STRONGEST, followed
+from .._multipliers import MAX_FORCE, smoothed
 from .._protocol import Gradients, Memory, Move, Outcome, Solver, Start, Step
-from .._rounding import NOISE, rounding_level, trouble
+from .._rounding import NOISE, measured_roundoff, trouble
 from .._slots import Slot
 from ._bands import Bands, Bounds, recalled
 from ._corrections import Corrections
@@ -31,12 +31,19 @@ from ._trials import Trials
 _SHORTENINGS = 8
 
 _FIRST = {"gamma": 1.0, "curvature": 0.0, "usual": 0.0, "margin": 0.0}
-"""What steps learn: the γ that is expected to pass; per unit of rate, the curvature of zᵀc and the
-squared length of a step, in which a spike hardly counts; and the ``margin`` of ``Corrections``."""
+"""The first values of what is learned from step to step.
+
+``gamma`` is the γ that is expected to pass, and ``margin`` is that of ``Corrections``. Per unit of
+learning rate, ``curvature`` is that of zᵀc, and ``usual`` is the typical squared length of a step.
+"""
 
 
 class Corrector(Solver):
-    """Corrects the move that it hands to the solvers of the ``sets`` that overlap the callables."""
+    """Corrects the step for ``functions``. Each trial point also goes through the ``sets``.
+
+    ``sets`` are the solvers of the built-in sets on the same parameters, and ``bare`` the slots
+    that are in none of them.
+    """
 
     def __init__(self, functions: list[Function], slots: list[Slot], sets: list[Solver]) -> None:
         super().__init__(functions + [block for solver in sets for block in solver.blocks], slots)
@@ -45,17 +52,17 @@ class Corrector(Solver):
         self.functions, self.sets, self.layout = functions, sets, Layout(slots)
         self.layouts = [self.layout]
         self.barriers = sum(f.size for f in functions) + sum(solver.barriers for solver in sets)
-        self._levels: list[Tensor] = []
+        self._roundoffs: list[Tensor] = []
 
     def remembered(self) -> Memory:
         return {b: known for solver in self.sets for b, known in solver.remembered().items()}
 
     def begin(self, step: Step) -> Start:
-        levels = [rounding_level(function, step) for function in self.functions]
-        if not (self._levels and all(map(is_, levels, self._levels))):
-            self.bounds, self._levels = Bounds.of(self.functions, levels), levels
+        roundoffs = [measured_roundoff(function, step) for function in self.functions]
+        if not (self._roundoffs and all(map(is_, roundoffs, self._roundoffs))):
+            self.bounds, self._roundoffs = Bounds.of(self.functions, roundoffs), roundoffs
         own = _CorrectorStep(self, step)
-        return Start(own.checks, own.push, own.correct)
+        return Start(own.checks, own.add_force, own.correct)
 
 
 class _CorrectorStep:
@@ -66,7 +73,7 @@ class _CorrectorStep:
         z = recalled(functions, step, "multipliers")
         self._z = z * (torch.where(z > 0, bounds.upper, bounds.lower).abs() < math.inf)
         at = Outputs(functions, solver.layout)
-        self._start, self._force = at.value, at.pull(to_device(self._z, at.value.device))
+        self._start, self._force = at.value, at.vjp(to_device(self._z, at.value.device))
         self._force_norm = functions[0].shards.sum(dot(self._force, self._force)).sqrt()
         self._sets = [own.begin(step) for own in solver.sets]
         lower, upper = map(joined, zip(*(function.band() for function in functions)))
@@ -76,21 +83,21 @@ class _CorrectorStep:
         # The gradient of a single output is at hand now, and serves its first correction too.
         self._single = at if len(z) == 1 else None
 
-    def push(self, gradients: Gradients) -> None:
-        layout, most = self._solver.layout, STRONGEST * self._step.usual_norm
-        self._fed = (most / self._force_norm).nan_to_num(1.0).clamp_max(1)
+    def add_force(self, gradients: Gradients) -> None:
+        layout, most = self._solver.layout, MAX_FORCE * self._step.usual_norm
+        self._applied = (most / self._force_norm).nan_to_num(1.0).clamp_max(1)
         parts = zip(layout.gather(gradients.dense), self._force, layout.scratch())
-        pushed = [torch.addcmul(g, force, self._fed, out=out) for g, force, out in parts]
+        pushed = [torch.addcmul(g, force, self._applied, out=out) for g, force, out in parts]
         gradients.update(layout.split(pushed))
         for start in self._sets:
-            start.push(gradients)
+            start.add_force(gradients)
 
     def correct(self, base: Move) -> Outcome:
         """Shorten the step until corrections bring it inside."""
         solver, step, rate = self._solver, self._step, self._solver.rate
         functions, known = solver.functions, _FIRST | step.memory.get(solver.functions[0], {})
         trials = Trials(functions, solver.layout, solver.bare, self._sets, base, step.ranks)
-        stable = 1 / (1 + rate * known["curvature"])  # A longer step would swing.
+        stable = 1 / (1 + rate * known["curvature"])  # A longer step would oscillate.
         first = min(known["gamma"], stable)
         value, length, spread, curvature = self._predict(trials, first)
         bands, gram, old = self._bands, Gram(known, self._z), self._z
@@ -118,9 +125,9 @@ class _CorrectorStep:
         if z is None or step.low_rate or gamma < CUT:
             memory = bands.memory(old)
         else:  # Plain SGD takes the new multipliers whole, so none may be far too large.
-            new = followed(old, z, solver) if solver.feeds else bands.released(z, value)
+            new = smoothed(old, z, solver) if solver.adds_force else bands.released(z, value)
             memory = bands.memory(old.lerp(new, gamma / stable))
-        fading = 0.97 if first > 0.03 else 0.5  # Only a spike leaves a curvature that stops all.
+        fading = 0.97 if first > 0.03 else 0.5  # A huge curvature comes from a spike.
         memory[functions[0]] |= gram.memory() | {
             "gamma": min(1.5 * (max(gamma, first / 10) if attempt else known["gamma"]), 1.0),
             "curvature": max(curvature, fading * known["curvature"]),
@@ -136,21 +143,24 @@ class _CorrectorStep:
         return Outcome.of_all([own, *trials.outcomes])
 
     def _predict(self, trials: Trials, gamma: float) -> tuple[Tensor, float, float, float]:
-        """The outputs at the first trial, whose read also brings what the start left on the device.
+        """Take the fraction ``gamma`` of the base step, and measure it in one read.
 
-        Then the base step's squared length per unit of rate, the root mean square of what the sets
-        left of it, and the curvature of zᵀc: its rise beyond its slope and its rounding.
+        Returns the outputs there, the base step's squared length per unit of learning rate, the
+        root mean square of the move after the sets' projections, and the curvature of zᵀc along it.
         """
         solver, rate = self._solver, self._solver.rate
         trials.predict(gamma)
         taken = trials.taken()
-        numbers = [self._fed, trials.dot(self._force, taken)]
+        numbers = [self._applied, trials.dot(self._force, taken)]
         numbers += map(trials.squared_length, (trials.step, taken))
         del taken, self._force
         value, rest = trials.evaluate(torch.stack(numbers).nan_to_num(0.0, 0.0, 0.0), self._start)
-        (fed, slope, length, moved), start = rest[:4].tolist(), rest[4:]
-        self._z = z = self._z * fed
+        (applied, slope, length, moved), start = rest[:4].tolist(), rest[4:]
+        self._z = z = self._z * applied
         self._bands = Bands(solver.functions, solver.bounds, self._step, start)
-        rise = float(z.dot(value - start) - NOISE * z.abs().dot(solver.bounds.floor)) - fed * slope
+        rise = (
+            float(z.dot(value - start) - NOISE * z.abs().dot(solver.bounds.roundoff))
+            - applied * slope
+        )
         curvature = min(2 * rise / moved / rate, 1e100) if moved and 0 < rise < math.inf else 0.0
         return value, length / rate, math.sqrt(moved / trials.size) / gamma, curvature

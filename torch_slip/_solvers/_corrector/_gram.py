@@ -12,13 +12,13 @@ from ..._sets._protocol import recall
 from ._measure import effective_rank, exact_matrix, probes, separable_diagonal
 from ._trials import Trials
 
-_MOST_EXACT = 256
+_MAX_EXACT = 256
 _RANK = 32
 _OVERHEAD = 1 << 17
 """Starting a backward pass costs about as much as handling this many elements."""
 
-_LEAST_PERIOD, _PROBED_PERIOD = 4, 64
-"""So many corrections use one measurement."""
+_MIN_PERIOD, _PROBED_PERIOD = 4, 64
+"""The matrix is measured again after so many corrections: at least, and if it was probed."""
 
 _FIRST_DAMPING = {"diagonal": 1.0, "exact": 1e-6, "sparse": 1.5, "low rank": 1.5}
 
@@ -26,7 +26,8 @@ _FIRST_DAMPING = {"diagonal": 1.0, "exact": 1e-6, "sparse": 1.5, "low rank": 1.5
 class Gram:
     """A model of the matrix per unit of learning rate: gain·S(UUᵀ + δI)S.
 
-    It only guides the corrections, so it may be rough, and many steps old.
+    It only guides the corrections, so it may be rough, and many steps old. Checkpoints store its
+    attributes by name.
 
     Attributes:
         kind: "diagonal" if no two outputs share an element, or else "exact" if they are few. Of
@@ -51,11 +52,11 @@ class Gram:
         return dict(vars(self)) if self.kind else {}
 
     def refresh(self, trials: Trials, value: Tensor, rate: float, number: int) -> None:
-        """Measure at the last trial, if the corrections since the last time have cost as much."""
-        period = min(_PROBED_PERIOD, _LEAST_PERIOD * number)
+        """Measure the matrix again, once the corrections since last time have cost as much."""
+        period = min(_PROBED_PERIOD, _MIN_PERIOD * number)
         if self.kind in ("diagonal", "exact"):
             passes = sum(f.outputs * f.work / (f.work + _OVERHEAD) for f in trials.functions)
-            period = min(max(int(passes) * (self.kind == "exact"), _LEAST_PERIOD), number)
+            period = min(max(int(passes) * (self.kind == "exact"), _MIN_PERIOD), number)
         if self.kind and self.uses < period:
             return
         kind, self.uses = self._measure(trials, value, rate, number), 0
@@ -67,14 +68,14 @@ class Gram:
         if self.kind in ("", "diagonal") and (diagonal := separable_diagonal(trials)) is not None:
             self._set_scale(diagonal / rate)
             return "diagonal"
-        if len(value) <= _MOST_EXACT:
+        if len(value) <= _MAX_EXACT:
             matrix = exact_matrix(trials) / rate
             self._set_scale(matrix.diagonal())
             matrix = (matrix / self.scale.outer(self.scale)).nan_to_num_(0.0, 0.0, 0.0)
             matrix.diagonal().add_(1e-10)
             self.factor = torch.linalg.cholesky_ex(matrix)[0].contiguous()
             return "exact"
-        # The largest response of an output that reads few elements is free of chance.
+        # For an output that reads few elements, the largest response hardly depends on the signs.
         old, is_new = self.scale, self.kind in ("", "diagonal")
         responses = probes(trials, value, number, 16 if is_new else 8) / math.sqrt(rate)
         self._set_scale(responses.abs().amax(0).maximum(0.8 * old).square())
@@ -84,7 +85,7 @@ class Gram:
         return self.kind
 
     def _set_scale(self, diagonal: Tensor) -> None:
-        """An output that nothing seems to move may come to life, and is taken as typical."""
+        """Set S. An output whose gradient is 0 for now gets the geometric mean of the others."""
         live = (diagonal > 0) & diagonal.isfinite()
         self.scale = diagonal.where(live, diagonal[live].log().mean().exp().nan_to_num(1.0)).sqrt()
 

@@ -12,18 +12,18 @@ from ..._vector import WIDE, totals
 from ._outputs import to_host
 from ._trials import Trials
 
-_MOST_ENTRIES = 12 << 20  # 50 MB of gradients, and for 256 outputs an error of 0.5%.
+_MAX_ENTRIES = 12 << 20  # 50 MB of gradients, and for 256 outputs an error of 0.5%.
 _CHUNK = 1 << 19
 
 
 def exact_matrix(trials: Trials) -> Tensor:
     """The matrix from the gradient of each output.
 
-    Gradients that are too long to hold are folded up with random signs, which keeps their inner
-    products on average.
+    Gradients that are too long to hold are summed into a shorter vector with random signs (a count
+    sketch), which keeps their inner products on average.
     """
     count, first = len(trials.at.value), 0
-    width, pairs = _MOST_ENTRIES // count, zip(trials.weights, trials.start)
+    width, pairs = _MAX_ENTRIES // count, zip(trials.weights, trials.start)
     roots = torch.cat([(w**0.5 * torch.ones_like(x)).flatten() for w, x in pairs])
     if len(roots) > width:
         roots *= fixed_signs(roots)
@@ -44,13 +44,13 @@ def separable_diagonal(trials: Trials) -> Tensor | None:
     at, count = trials.at, len(trials.at.value)
     numbers = torch.arange(1, count + 1, dtype=WIDE, device=at.value.device)
     if count == 1:
-        return to_host(trials.dot(row := at.pull(numbers), trials.weighted(row))).view(1)
+        return to_host(trials.dot(row := at.vjp(numbers), trials.weighted(row))).view(1)
     test, diagonal, wrong = (
         fixed_signs(numbers) * (1 + numbers / count),
         0 * numbers,
         0 * numbers[:1],
     )
-    passes = at.pull(torch.ones_like(numbers)), at.pull(numbers), at.pull(test)
+    passes = at.vjp(torch.ones_like(numbers)), at.vjp(numbers), at.vjp(test)
     for entry, tagged, tested, weight in zip(*passes, trials.weights):
         owner = (tagged / entry).nan_to_num_(1.0, 1.0, 1.0).round_().clamp_(1, count).long() - 1
         terms = (entry.to(WIDE).square() * weight).flatten()

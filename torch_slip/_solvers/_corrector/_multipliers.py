@@ -1,4 +1,4 @@
-"""The small problems that give the change e of the multipliers, from what trials have measured."""
+"""The small least-squares problems that give the change e of the multipliers."""
 
 from __future__ import annotations
 

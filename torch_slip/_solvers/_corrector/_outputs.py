@@ -40,10 +40,10 @@ class Outputs:
         self._each = {function: function.evaluate() for function in functions}
         self.layout, self.value = layout, joined([at.value for at in self._each.values()])
 
-    def pull(self, seed: Tensor) -> Parts:
+    def vjp(self, seed: Tensor) -> Parts:
         """Jᵀ·``seed``: one backward pass for each callable."""
         seeds = seed.split_with_sizes([function.outputs for function in self._each])
-        first, *others = (self._parts(at.pull(own)) for at, own in zip(self._each.values(), seeds))
+        first, *others = (self._parts(at.vjp(own)) for at, own in zip(self._each.values(), seeds))
         return [sum(terms, start) for start, *terms in zip(first, *others)]
 
     def jacobian(self) -> Iterator[Tensor]:
@@ -53,7 +53,7 @@ class Outputs:
             most = max(_BATCH // function.work, 1)
             for first in range(0, function.outputs, most):
                 rows = list(range(first, min(first + most, function.outputs)))
-                stacks = at.rows(rows)
+                stacks = at.jacobian_rows(rows)
                 yield torch.cat([_columns(slot, stacks, len(rows)) for slot in slots], 1)
 
     def _parts(self, gradient: Gradient) -> Parts:

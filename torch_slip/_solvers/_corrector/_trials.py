@@ -20,8 +20,8 @@ from ._outputs import Outputs, Parts, joined, to_device, to_host
 class Trials:
     """Stores points near the end of the ``base`` step, and evaluates ``functions`` there.
 
-    Each point passes through the solvers of the ``sets``, but for the ``bare`` slots, which are in
-    none. Lengths are in the norm of 1/W.
+    Each point passes through the solvers of the ``sets``, except for the ``bare`` slots, which are
+    in none. Lengths are in the norm of 1/W.
 
     Attributes:
         weights: The diagonal of W.
@@ -71,7 +71,7 @@ class Trials:
 
         Returns the outputs, and then the share that was taken and the squared length of the whole.
         """
-        force = self.at.pull(to_device(e, self.at.value.device))
+        force = self.at.vjp(to_device(e, self.at.value.device))
         shift = self.weighted(force)
         length = self.dot(force, shift) * self.gamma
         share = torch.minimum(expected / length, (most / length).sqrt())
@@ -105,7 +105,7 @@ class Trials:
         parts = zip(end, tops, layout.scratch())
         ends = layout.split([torch.clamp(part, -top, top, out=out) for part, top, out in parts])
         store({slot: ends[slot] for slot in self._bare})
-        # Beside an equality, a set that brakes would leave next to nothing of the step.
-        brakes = not any(function.equality for function in self.functions)
-        move = Move(base.start, ends, lambda slot: base.scaling(slot).times(gamma), brakes)
+        # Beside an equality, a set's max_fraction would leave next to nothing of the step.
+        caps_fraction = not any(function.equality for function in self.functions)
+        move = Move(base.start, ends, lambda slot: base.scaling(slot).times(gamma), caps_fraction)
         self.outcomes: list[Outcome] = [start.correct(move) for start in self._sets]

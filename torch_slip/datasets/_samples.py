@@ -1,4 +1,4 @@
-"""One line of LIBSVM text as a checked row, parsed by ``libsvm-official``."""
+"""One line of LIBSVM text as a checked sample, parsed by ``libsvm-official``."""
 
 import io
 import math
@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 _QUERY_ID = re.compile(r"(?<=\s)qid:[^\s:]+(?!\S)")
 _PADDED_VALUE = re.compile(r":\s+(?=[^\s:]+(?:\s|$))")  # "3: 0.5", which LIBSVM's C tools read
-_FORMAT = "Write each row as 'label index:value index:value ...', and start comments with '#'."
+_FORMAT = "Write each line as 'label index:value index:value ...', and start comments with '#'."
 
 
-class Row(NamedTuple):
+class Sample(NamedTuple):
     label: float
     label_text: str
     entries: dict[int, float]
 
 
-class RowParser:
+class SampleParser:
     """Strips what the library rejects, and rejects what the library lets through."""
 
     def __init__(self) -> None:
@@ -30,41 +30,41 @@ class RowParser:
             ) from error
         self._read_problem = svm_read_problem
 
-    def parse(self, line: str) -> Row | None:
-        """Return the row, or None for a blank or comment line; raise ValueError for a bad one."""
+    def parse(self, line: str) -> Sample | None:
+        """The sample, or None for a blank or comment line. A bad one raises ValueError."""
         data = line.partition("#")[0].replace("\N{MINUS SIGN}", "-")
         tokens = _QUERY_ID.sub("", _PADDED_VALUE.sub(":", data)).split()
         if not tokens:
             return None
         label, *pairs = tokens
-        row = self._read(label, pairs)
-        if row is None or len(row.entries) != len(pairs):
+        sample = self._read(label, pairs)
+        if sample is None or len(sample.entries) != len(pairs):
             raise ValueError(self._first_fault(label, pairs))
-        return row
+        return sample
 
-    def _read(self, label: str, pairs: list[str]) -> Row | None:
+    def _read(self, label: str, pairs: list[str]) -> Sample | None:
         """The library's reading, or None unless numbers are finite and indices non-negative."""
         text = " ".join([label, *pairs])
         if "_" in text:  # Python would read 1_0 as 10
             return None
         try:
-            # The dictionary path keeps indices as written; the SciPy path renumbers some rows.
+            # The dictionary path keeps indices as written; the SciPy path renumbers some samples.
             (value,), (entries,) = self._read_problem(io.StringIO(text))
         except ValueError:
             return None
         finite = math.isfinite(value) and all(map(math.isfinite, entries.values()))
-        return Row(value, label, entries) if finite and min(entries, default=0) >= 0 else None
+        return Sample(value, label, entries) if finite and min(entries, default=0) >= 0 else None
 
     def _first_fault(self, label: str, pairs: list[str]) -> str:
-        """Read a rejected row again, token by token, to say what is wrong with it."""
+        """Read a rejected sample again, token by token, to say what is wrong with it."""
         if self._read(label, []) is None:
             return f"found {_quote(label)} where the label must be one finite number. {_FORMAT}"
         seen: dict[int, str] = {}
         for pair in pairs:
-            row = self._read(label, [pair])
-            if row is None:
+            sample = self._read(label, [pair])
+            if sample is None:
                 return self._pair_fault(pair)
-            (index,) = row.entries
+            (index,) = sample.entries
             if index in seen:
                 return (
                     f"index {index} is repeated, in {_quote(seen[index])} and {_quote(pair)}. "
