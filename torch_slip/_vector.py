@@ -137,6 +137,11 @@ def largest(tensor: Tensor) -> Tensor:
     return tensor.amax() if tensor.numel() else tensor.new_full((), -torch.inf)
 
 
+def max_norm(tensor: Tensor) -> float:
+    """The largest absolute element, and 0 for an empty tensor."""
+    return float(tensor.abs().amax()) if tensor.numel() else 0.0
+
+
 class Vector(Sequence[Tensor]):
     """A point or a direction with one tensor per parameter, and elementwise arithmetic.
 

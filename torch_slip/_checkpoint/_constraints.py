@@ -71,10 +71,8 @@ def digests_of(constraints: list[Any], params: list[Tensor]) -> list[list[int]]:
 def _contents(thing: Any) -> tuple[Any, list[Any]]:
     """A name for ``thing`` that is the same in another process, and the things that it holds."""
     if isinstance(thing, FunctionType):
-        code, cells = (
-            thing.__code__,
-            [own for cell in thing.__closure__ or () for own in _held(cell)],
-        )
+        code = thing.__code__
+        cells = [own for cell in thing.__closure__ or () for own in _held(cell)]
         named = [thing.__globals__.get(name) for name in code.co_names]
         held = [*code.co_consts, *cells, *(thing.__defaults__ or ())]
         return [code.co_code, code.co_names], held + [x for x in named if isinstance(x, Tensor)]

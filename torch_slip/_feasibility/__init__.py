@@ -11,12 +11,7 @@ from torch import Tensor
 from .._distributed._ranks import Ranks
 from .._distributed._shards import local, shards_of
 from .._expected import sampled_start
-from .._inputs import (
-    AcrossRanks,
-    AnyConstraint,
-    Constraints,
-    problem_inputs,
-)
+from .._inputs import AcrossRanks, AnyConstraint, Constraints, problem_inputs
 from .._modes import without_autograd
 from .._problem import Problem, components, device_of
 from .._rollback import rollback
@@ -168,7 +163,7 @@ def _conflict(problem: Problem, misses: dict[Block, Tensor]) -> str:
     for function in problem.functions:
         if function.outputs > 1 and function in misses:
             distances, places = misses[function].sort(descending=True)
-            outputs = function.outputs_of(places[distances > furthest / 100].tolist())
+            outputs = function.sides.outputs_of(places[distances > furthest / 100])
             more = f" and {len(outputs) - _SHOWN} more" if len(outputs) > _SHOWN else ""
             if outputs:
                 named.append(f"{', '.join(map(str, outputs[:_SHOWN]))}{more} of {function.label}")

@@ -39,11 +39,9 @@ class LocalModel:
             raise Regroup
         self.group, self.box, self.x = group, box, group.point()
         self._jacobian = jacobian = Jacobian(group.params, group.general, linears)
-        self.value, self.equality, self.roundoff = (
-            jacobian.value,
-            jacobian.equality,
-            jacobian.roundoff(),
-        )
+        self.value = jacobian.value
+        self.equality = jacobian.equality
+        self.roundoff = jacobian.roundoff()
         self.slack = -self.value if slack is None else slack
         outputs = sum(block.size for block in group.general if block.is_callable)
         self.is_small = outputs <= _FEW_OUTPUTS and all(linear.exact for linear in linears)

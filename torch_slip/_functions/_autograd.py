@@ -22,7 +22,7 @@ from .._distributed._shards import (
     shards_of,
 )
 from .._rollback import rollback
-from .._sets._dense import GradientLinear, MatrixLinear
+from .._sets._dense import MatrixLinear
 from .._sets._protocol import Linear, Scope
 from .._vector import WIDE, dot, elements, rounding
 
@@ -56,12 +56,10 @@ class Sides:
             self.size, self.offset_size = len(self._place), self._offset.abs()
             self.width = (upper - lower)[self._index]
 
-    @cached_property
-    def pairs(self) -> list[tuple[int, float]]:
-        """The output and the sign of each side."""
-        if self.plain:
-            return [(j, 1.0) for j in range(self.outputs)]
-        return list(zip(self._index.tolist(), self._sign.tolist()))
+    def outputs_of(self, sides: Tensor) -> list[list[int]]:
+        """For each of ``sides``, the index of its output in the callable's result."""
+        flat = sides if self.plain else self._index[sides]
+        return torch.stack(torch.unravel_index(flat.cpu(), self.shape), 1).tolist()
 
     def value(self, output: Tensor) -> Tensor:
         """The value of each side."""
@@ -130,11 +128,8 @@ class Derivatives:
         that would take a backward pass for each of many outputs.
         """
         value, count = self.sides.value(output), self.sides.outputs
-        if count == 1:
-            gradients = [self.vjp(output, None)]
-            return GradientLinear(self.params, value, self.shards, gradients, self.sides.pairs)
-        flat = output.reshape(-1)
         if count > FEW_OUTPUTS:
+            flat = output.reshape(-1)
             seed = torch.zeros_like(flat, requires_grad=True)
             self._select(self._backward(flat, seed.detach()))
             entries = count * sum(p.numel() for p in self.params)
@@ -144,10 +139,7 @@ class Derivatives:
                     return products
                 if again is not None:
                     return _DifferenceLinear(self, value, flat, again)
-        stacks = self.jacobian_rows(output, range(count))
-        if count <= FEW_OUTPUTS:
-            gradients = [[stack[j] for stack in stacks] for j in range(count)]
-            return GradientLinear(self.params, value, self.shards, gradients, self.sides.pairs)
+        stacks = self.vjp(output, None) if count == 1 else self.jacobian_rows(output, range(count))
         columns = [self.sides.forward(stack.reshape(count, -1).to(WIDE)) for stack in stacks]
         return MatrixLinear(self.params, value, self.shards, columns)
 

@@ -46,7 +46,7 @@ class Function(Block):
         self.device = output.device
         for bound in bounds or ():
             require_broadcast(bound, output.shape, "a bound", label)
-        self._sides = sides = Sides(output, bounds)
+        self.sides = sides = Sides(output, bounds)
         self.size, self.outputs, self.width = sides.size, sides.outputs, sides.width
         self.lower, self.upper, self.outline = sides.lower, sides.upper, [list(output.shape)]
         self._derivatives = Derivatives(label, scope, sides, self.caller.backward_modes)
@@ -139,7 +139,7 @@ class Function(Block):
 
     def value(self) -> Tensor:
         with torch.enable_grad():  # The callable may take gradients itself, of its inputs say.
-            return self._sides.value(self.caller.agreed())
+            return self.sides.value(self.caller.agreed())
 
     def user_view(self) -> UserView | None:
         if self.accepted is None:
@@ -192,13 +192,8 @@ class Function(Block):
         return linear
 
     def pullback(self) -> tuple[Tensor, Callable[[Tensor], Gradient]]:
-        at, sides = self.evaluate(), self._sides
+        at, sides = self.evaluate(), self.sides
         return sides.value(at.value), lambda z: at.vjp(sides.backward(z))
-
-    def outputs_of(self, sides: list[int]) -> list[list[int]]:
-        """The index of each of ``sides`` in the tensor that the callable returns."""
-        flat = torch.tensor([self._sides.pairs[side][0] for side in sides], dtype=torch.long)
-        return torch.stack(torch.unravel_index(flat, self._sides.shape), 1).tolist()
 
     def gradient_size(self) -> Tensor:
         """The largest norm in the gradient of the outputs' sum."""
@@ -260,14 +255,14 @@ class Function(Block):
         )
 
     def roundoff_at(self, linear: Linear) -> Tensor:
-        roundoff = self.rounding * (linear.magnitude() + self._sides.offset_size)
+        roundoff = self.rounding * (linear.magnitude() + self.sides.offset_size)
         return roundoff if self.width is None else torch.minimum(roundoff, self.width / 16)
 
     def multipliers(self, z: Tensor) -> Tensor:
-        return self._sides.unpack(z.to(WIDE))
+        return self.sides.unpack(z.to(WIDE))
 
     def remembered_multipliers(self, known: dict[str, Any]) -> Tensor:
-        z = self._sides.forward(recall(known, "multipliers", self.outputs, self.device))
+        z = self.sides.forward(recall(known, "multipliers", self.outputs, self.device))
         return self.multipliers(z.clone() if self.equality else z.clamp_min(0))
 
     def resume(self, known: dict[str, Any]) -> dict[str, Any]:
@@ -275,10 +270,10 @@ class Function(Block):
         if "z" in known:
             names = "z", "theta0", "kappa"
             z, theta0, kappa = (recall(known, name, self.size, self.device) for name in names)
-            known = {"multipliers": self._sides.backward(z)}
-            known["theta0"] = self._sides.paired(theta0, math.inf).amin(0).nan_to_num(0.0, 0.0)
+            known = {"multipliers": self.sides.backward(z)}
+            known["theta0"] = self.sides.paired(theta0, math.inf).amin(0).nan_to_num(0.0, 0.0)
             if self.outputs == 1:
-                known["kappa"] = self._sides.paired(kappa, 0.0).reshape(-1).tolist()
+                known["kappa"] = self.sides.paired(kappa, 0.0).reshape(-1).tolist()
         if len(known.get("multipliers", ())) != self.outputs:
             return {}
         if "floor" in known:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable, Iterable
 from numbers import Integral, Real
 from typing import Any
@@ -14,9 +13,9 @@ from .._distributed._shards import is_distributed
 from .._feasibility import bind_within_bounds, restore
 from .._inputs import Constraints, problem_inputs
 from .._modes import without_autograd
-from .._problem import require_exact
+from .._problem import Problem, require_exact
 from .._rollback import rollback
-from ._lifting import lifted
+from ..constraints._callable import needed_arguments
 from ._objective import Objective
 from ._result import MinimizeResult
 from ._solver import Minimizer
@@ -77,7 +76,7 @@ def minimize(
         with rollback(movable):
             problem = bind_within_bounds(tensors, listed)
             restore(problem)
-            problem = lifted(problem)
+            problem = _lifted(problem)
             counted = Objective(objective, problem.movable)
             solver = Minimizer(counted, problem, float(tolerance), max_steps)
         try:
@@ -89,17 +88,21 @@ def minimize(
     return without_autograd(run, tensors)
 
 
+def _lifted(problem: Problem) -> Problem:
+    """The feasible ``problem``, with sets that have kinks rewritten smoothly in more variables."""
+    params, constraints = list(problem.params), list(problem.constraints)
+    for index, blocks in enumerate(problem.groups):
+        if blocks and blocks[0].params and (found := blocks[0].lifted()):
+            constraints[index], variables = found
+            params += variables
+    return problem if len(params) == len(problem.params) else Problem(params, constraints)
+
+
 def _check_objective(objective: Any) -> None:
     remedy = "Pass a function that reads the parameters itself: lambda: loss(model(x), y)."
     if not callable(objective):
         raise ValueError(f"objective is a {type(objective).__name__}, not a callable. {remedy}")
-    try:
-        signature = inspect.signature(objective)
-    except ValueError:
-        return
-    try:
-        signature.bind()
-    except TypeError as error:
+    if needed := needed_arguments(objective):
         raise ValueError(
-            f"objective needs the arguments {signature}, but is called with none. {remedy}"
-        ) from error
+            f"objective needs the arguments {needed}, but is called with none. {remedy}"
+        )

@@ -117,10 +117,8 @@ class LineSearch:
             if not attempt:
                 fractions = longest_fractions(gamma * self.rates, rise.clamp_min(0), 0.9 * point.s)
                 shrink = min(max(float(fractions.amin()), 0.25), 0.9)
-            previous, worst = (
-                worst,
-                float(((needed - slack) / point.lengths).nan_to_num(0.0).amax()),
-            )
+            previous = worst
+            worst = float(((needed - slack) / point.lengths).nan_to_num(0.0).amax())
             if attempt == _CORRECTIONS or not worst < 0.7 * previous:
                 break
             point.revisit()

@@ -7,9 +7,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._linalg._kkt import kkt_residuals, max_norm
 from .._linalg._stationarity import relative_stationarity
 from .._problem import Problem
+from .._vector import max_norm
 from ._accuracy import Surroundings, gap_scale, kkt_error
 from ._dense import DenseMetric
 from ._direction import PrimalDualStep, direction
@@ -225,8 +225,8 @@ class Minimizer:
     def result(self, stop: Stop) -> MinimizeResult:
         """The report on ``point``, which must be stored, in the user's units."""
         point = Iterate(self.first.flat, self.point.f, self.point.gradient)
-        flat, pull = point.flat, point.g + point.vjp(self.z)
-        residuals, y = kkt_residuals(flat.P, pull, self.z, point.s, flat.drift())
+        flat = point.flat
+        residual, y = flat.P.project(point.g + point.vjp(self.z))
         last = point.projected_gradient().norm(self.mu)
         return MinimizeResult(
             fun=point.f,
@@ -234,9 +234,9 @@ class Minimizer:
             status=stop.status,
             message=stop.message,
             multipliers=flat.multipliers(self.z, y),
-            stationarity=residuals.stationarity,
-            complementarity=residuals.complementarity,
-            feasibility=residuals.feasibility,
+            stationarity=max_norm(residual),
+            complementarity=max_norm(self.z * point.s),
+            feasibility=max(max_norm(flat.drift()), max_norm(point.s.clamp_max(0))),
             relative_stationarity=relative_stationarity(
                 last, self.first_barrier, self.first_mu, self.mu
             ),

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from .._linalg._kkt import max_norm
+from .._vector import max_norm
 from ._iterate import Iterate
 from ._objective import Objective
 from ._probe import response

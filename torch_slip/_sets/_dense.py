@@ -1,4 +1,4 @@
-"""Jacobians that are held as matrices."""
+"""A Jacobian that is held as matrices."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from .._distributed._shards import Shards, local
-from .._vector import WIDE
 from ._protocol import Linear
 
 
@@ -47,33 +46,3 @@ class MatrixLinear(Linear):
     def _apply(self, columns: list[Tensor], direction: Sequence[Tensor]) -> Tensor:
         terms = [m.mv(d.reshape(-1)) for m, d in zip(columns, direction)]
         return self.shards.sum(sum(terms[1:], terms[0]) if terms else torch.zeros_like(self.value))
-
-
-class GradientLinear(MatrixLinear):
-    """The gradients of a few outputs, kept in the parameters' own dtype until more is asked.
-
-    ``gradients[j][t]`` is that of output j for parameter t. Row i is ``sides[i] = (j, sign)``:
-    that output or its negative, so the two sides of an interval share one gradient.
-    """
-
-    def __init__(
-        self,
-        params: list[Tensor],
-        value: Tensor,
-        shards: Shards,
-        gradients: list[list[Tensor]],
-        sides: list[tuple[int, float]],
-    ) -> None:
-        Linear.__init__(self, params, value, shards)
-        self.gradients, self.sides = gradients, sides
-
-    @cached_property
-    def columns(self) -> list[Tensor]:  # type: ignore[override]
-        def row(t: int, output: int, sign: float) -> Tensor:
-            gradient = self.gradients[output][t].reshape(-1)
-            return gradient if sign > 0 else -gradient
-
-        return [
-            torch.stack([row(t, *side) for side in self.sides]).to(WIDE)
-            for t in range(len(self.params))
-        ]

@@ -70,10 +70,8 @@ def sweeps(target: Point, normals: Normals, depths: dict[Block, Depth]) -> Itera
             point.update(zip(block.params, found))
             normals[block] = new = list(map(torch.sub, wanted, found))
             if place:
-                turn, advance = (
-                    map(torch.sub, ahead[block], new),
-                    map(torch.sub, new, before[block]),
-                )
+                turn = map(torch.sub, ahead[block], new)
+                advance = map(torch.sub, new, before[block])
                 uphill = uphill + block.shards.sum(dot(turn, advance))
         iterations = torch.where(uphill > 0, 0.0, iterations + 1)
         yield point

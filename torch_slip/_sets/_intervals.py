@@ -26,11 +26,9 @@ class Intersection(Region):
 
     def __init__(self, blocks: Sequence[Any], elementwise: bool = True) -> None:
         self.blocks, self.tensor = list(blocks), blocks[0].tensor
-        self.params, self.shards, self.keeps_force = (
-            [self.tensor],
-            blocks[0].shards,
-            not elementwise,
-        )
+        self.params = [self.tensor]
+        self.shards = blocks[0].shards
+        self.keeps_force = not elementwise
         self.lowest = reduce(torch.maximum, [block.lowest for block in blocks])
         self.highest = reduce(torch.minimum, [block.highest for block in blocks])
         self.has_fixed = any(block.fixed is not None for block in blocks)
@@ -52,10 +50,8 @@ class Intersection(Region):
             return torch.where(inside, max_value.clamp_max(-1e-300), 1.0)
         if not x.numel():
             return largest(x)
-        (lower, low, high, upper), (least, most) = (
-            self._ends,
-            torch.stack(torch.aminmax(x)).to(WIDE),
-        )
+        lower, low, high, upper = self._ends
+        least, most = torch.stack(torch.aminmax(x)).to(WIDE)
         max_value = torch.maximum(lower - least, most - upper)  # It is NaN at an infinite element.
         return max_value.where((least >= low) & (most <= high), 1.0)
 

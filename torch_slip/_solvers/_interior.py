@@ -88,19 +88,15 @@ class Interior(Solver):
             memories = [(step.memory.get(block, {}), block) for block in self._general]
             return jacobian.join([recall(m, name, b.size, b.device) for m, b in memories])
 
-        z, theta0, slack, roundoff = (
-            recalled("z"),
-            recalled("theta0"),
-            -jacobian.value,
-            jacobian.roundoff(),
-        )
+        z = recalled("z")
+        theta0 = recalled("theta0")
+        slack = -jacobian.value
+        roundoff = jacobian.roundoff()
         # An equality's error stays after a large point has shrunk, so its tolerance lags behind.
         roundoff = torch.where(jacobian.equality, roundoff.maximum(recalled("floor")), roundoff)
         theta0 = torch.where(theta0 > 0, theta0, step.margin.first(slack))
-        theta, force = (
-            step.margin.theta(theta0, roundoff),
-            jacobian.vjp(z) if self.adds_force else None,
-        )
+        theta = step.margin.theta(theta0, roundoff)
+        force = jacobian.vjp(z) if self.adds_force else None
         boxes = self._box_margins(step)
         at = _AtStart(
             jacobian, z, theta0, roundoff, theta, required_slack(theta, slack), force, *boxes

@@ -116,12 +116,10 @@ class OneOutput(Solver):
         z: float,
         move: Move,
     ) -> Outcome:
-        function, layout, rate, applied = (
-            self._function,
-            self._layout,
-            self.rate,
-            z * self.adds_force,
-        )
+        function = self._function
+        layout = self._layout
+        rate = self.rate
+        applied = z * self.adds_force
         starts, points = move.start.joined(layout), layout.gather(move.end.__getitem__)
         steps = [
             torch.sub(y, x, out=None if y is spare else spare)
@@ -209,10 +207,8 @@ def _trial(output: _Output, u: Products, mu: float, rate: float, attempt: int) -
     short, value = shortening(attempt), output.value + output.bias
     side = output.nearer(value + u.slope * short)
     toward = u._replace(slope=side * u.slope).times(short)
-    room, mu = (
-        output.slack(side, value) - output.aim,
-        max(mu * short, 1e-15 * toward.length, 1e-100),
-    )
+    room = output.slack(side, value) - output.aim
+    mu = max(mu * short, 1e-15 * toward.length, 1e-100)
     if output.aim >= (output.upper - output.lower) / 2:
         mu = 1e-100  # The aim is the middle of the band, where the two barriers cancel.
     elif not output.bias:  # A start nearer to the bound than the aim backs away only from rounding.

@@ -112,14 +112,19 @@ def require_plain_callable(fn: Any, label: str) -> None:
             f"{label} is a {type(fn).__name__}, but must be a callable. Wrap the expression so "
             "that it can be evaluated again: lambda: w.square().sum() - 1."
         )
-    try:
-        signature = inspect.signature(fn.forward if isinstance(fn, torch.nn.Module) else fn)
-    except ValueError:
-        return
-    try:
-        signature.bind()
-    except TypeError as error:
+    if needed := needed_arguments(fn.forward if isinstance(fn, torch.nn.Module) else fn):
         raise ConstraintError(
-            f"{label} needs the arguments {signature}, but is called with none. "
+            f"{label} needs the arguments {needed}, but is called with none. "
             "Close over them: lambda: fn(model)."
-        ) from error
+        )
+
+
+def needed_arguments(fn: Any) -> inspect.Signature | None:
+    """The signature of ``fn``, if it is known to need arguments."""
+    try:
+        (signature := inspect.signature(fn)).bind()
+    except TypeError:
+        return signature
+    except ValueError:  # Some built-in functions have no signature.
+        pass
+    return None

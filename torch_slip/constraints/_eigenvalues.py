@@ -81,10 +81,8 @@ class EigenvaluesBlock(Projectable):
         x = points[0].to(WIDE)
         values = torch.linalg.eigvalsh(x.nan_to_num(0.0, 0.0, 0.0))
         values_outside = torch.maximum(self._lower - values, values - self._upper)
-        max_value, skew = (
-            (values_outside + roundings * self._roundoff(values)).amax(),
-            (x - x.mT).abs().amax(),
-        )
+        max_value = (values_outside + roundings * self._roundoff(values)).amax()
+        skew = (x - x.mT).abs().amax()
         return torch.where(skew == 0, max_value, max_value.maximum(skew))
 
     def user_view(self) -> UserView | None:

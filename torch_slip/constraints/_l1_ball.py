@@ -89,10 +89,8 @@ class L1Block(Projectable):
 
     def joined(self, regions: Sequence[Any], join: Join) -> Self:
         joint = copy.copy(self)
-        joint.count, joint._storage_error = (
-            len(regions),
-            max(region._storage_error for region in regions),
-        )
+        joint.count = len(regions)
+        joint._storage_error = max(region._storage_error for region in regions)
         joint._share = max(region.roundoff / region.radius for region in regions)
         joint.roundoff = min(region.roundoff for region in regions)
         if len({region.radius for region in regions}) > 1:

@@ -6,11 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._sets._arguments import (
-    dimension,
-    one_tensor,
-    positive,
-)
+from .._sets._arguments import dimension, one_tensor, positive
 from .._sets._centered import Centered
 from .._sets._norms import Ball, SliceNorms
 from .._sets._protocol import Block, Constraint, Scope

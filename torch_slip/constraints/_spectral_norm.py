@@ -70,10 +70,8 @@ class SingularValues(Projectable):
         self.shape, self._radius = tuple(tensor.shape[:-2]) if batched else (), radius
         self.outline += [list(self.shape)] if self.shape else []
         self._matrix = MatrixShape(tensor, batched)
-        self.key, self.sensitivity = (
-            (tensor.shape, batched, radius),
-            math.sqrt(min(self._matrix.sides)),
-        )
+        self.key = (tensor.shape, batched, radius)
+        self.sensitivity = math.sqrt(min(self._matrix.sides))
         # The error of an SVD grows as the root of the number of singular values that crowd the top.
         self.roundoff = rounding(working_dtype(tensor.dtype)) * self.sensitivity * radius
         self.max_slack = radius

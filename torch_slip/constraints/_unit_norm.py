@@ -102,10 +102,8 @@ class UnitNormBlock(Projectable):
         if update.is_retry:
             return ProjectionResult(self.nearest(update.points, update.w, update.depth))
         norms = self._norms(update.points)
-        z, divisors = (
-            (norms - 1) / update.w[0],
-            self.slices.spread(norms.clamp_min(1e-30), norms.dtype),
-        )
+        z = (norms - 1) / update.w[0]
+        divisors = self.slices.spread(norms.clamp_min(1e-30), norms.dtype)
         points = list(map(Tensor.div_, update.points, divisors))
         return ProjectionResult(points, z=z if update.applied is None else z + update.applied)
 

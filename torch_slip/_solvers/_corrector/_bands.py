@@ -13,7 +13,7 @@ from ..._functions._function import Function
 from ..._sets._protocol import recall
 from .._margin import required_slack
 from .._protocol import Memory, Step
-from ._outputs import joined, to_host
+from ._outputs import joined
 
 
 class Bounds(NamedTuple):
@@ -31,7 +31,7 @@ class Bounds(NamedTuple):
             torch.stack([*function.band(), roundoff, torch.full_like(roundoff, function.equality)])
             for function, roundoff in zip(functions, roundoffs)
         ]
-        lower, upper, roundoff, equality = to_host(torch.cat(own, 1))
+        lower, upper, roundoff, equality = torch.cat(own, 1).cpu()
         return Bounds(lower, upper, (upper - lower) / 2, roundoff, equality.bool())
 
     def slack(self, value: Tensor) -> Tensor:

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ..._distributed._shards import fixed_signs
 from ..._vector import WIDE, totals
-from ._outputs import to_host
 from ._trials import Trials
 
 _MAX_ENTRIES = 12 << 20  # 50 MB of gradients, and for 256 outputs an error of 0.5%.
@@ -33,7 +32,7 @@ def exact_matrix(trials: Trials) -> Tensor:
             table[first : first + len(part), : part.shape[1]] += part
         first += len(rows)
     chunks = (chunk.to(WIDE) for chunk in table.split(_CHUNK // count, 1))
-    return to_host(trials.shards.sum(reduce(torch.add, (chunk @ chunk.T for chunk in chunks))))
+    return trials.shards.sum(reduce(torch.add, (chunk @ chunk.T for chunk in chunks))).cpu()
 
 
 def separable_diagonal(trials: Trials) -> Tensor | None:
@@ -44,19 +43,17 @@ def separable_diagonal(trials: Trials) -> Tensor | None:
     at, count = trials.at, len(trials.at.value)
     numbers = torch.arange(1, count + 1, dtype=WIDE, device=at.value.device)
     if count == 1:
-        return to_host(trials.dot(row := at.vjp(numbers), trials.weighted(row))).view(1)
-    test, diagonal, wrong = (
-        fixed_signs(numbers) * (1 + numbers / count),
-        0 * numbers,
-        0 * numbers[:1],
-    )
+        return trials.dot(row := at.vjp(numbers), trials.weighted(row)).cpu().view(1)
+    test = fixed_signs(numbers) * (1 + numbers / count)
+    diagonal = 0 * numbers
+    wrong = 0 * numbers[:1]
     passes = at.vjp(torch.ones_like(numbers)), at.vjp(numbers), at.vjp(test)
     for entry, tagged, tested, weight in zip(*passes, trials.weights):
         owner = (tagged / entry).nan_to_num_(1.0, 1.0, 1.0).round_().clamp_(1, count).long() - 1
         terms = (entry.to(WIDE).square() * weight).flatten()
         diagonal += totals(terms, owner.flatten(), count)
         wrong += ~((tested - entry * test[owner]).abs() <= 0.02 * entry.abs() + 1e-30).all()
-    found = to_host(trials.shards.sum(torch.cat([diagonal, wrong])))
+    found = trials.shards.sum(torch.cat([diagonal, wrong])).cpu()
     return None if found[-1] else found[:-1]
 
 

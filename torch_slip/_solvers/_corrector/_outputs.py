@@ -18,13 +18,8 @@ _BATCH = 1 << 22
 """The most elements that a batched backward pass may handle."""
 
 
-def to_host(tensor: Tensor) -> Tensor:
-    """``tensor`` on the CPU, where all vectors over the outputs are kept."""
-    return tensor.cpu()
-
-
 def to_device(tensor: Tensor, device: torch.device) -> Tensor:
-    """The inverse of ``to_host``, which does not wait for the device."""
+    """A vector over the outputs, which is kept on the CPU, on ``device``. It does not wait."""
     return (tensor.pin_memory() if device.type == "cuda" else tensor).to(device, non_blocking=True)
 
 

@@ -14,7 +14,7 @@ from ..._vector import dot, elements
 from .._layout import Layout
 from .._protocol import Move, Outcome, Start
 from .._slots import Slot, store
-from ._outputs import Outputs, Parts, joined, to_device, to_host
+from ._outputs import Outputs, Parts, joined, to_device
 
 
 class Trials:
@@ -96,7 +96,7 @@ class Trials:
         """The outputs at the stored point, and ``more`` vectors, in one read by the host."""
         vars(self).pop("at", None)  # The last graph goes before the next one comes.
         self.at = Outputs(self.functions, self._layout)
-        found = to_host(self._ranks.max(joined([self.at.value, *more])))
+        found = self._ranks.max(joined([self.at.value, *more])).cpu()
         return found[: len(self.at.value)], found[len(self.at.value) :]
 
     def _store(self, end: Parts) -> None:
