@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._distributed._shards import is_distributed
 from .._feasibility import bind_within_bounds, restore
-from .._inputs import Constraints, problem_inputs
+from .._inputs import ConstraintList, Constraints, problem_inputs
 from .._modes import without_autograd
 from .._problem import Problem, require_exact
 from .._rollback import rollback
@@ -90,7 +90,7 @@ def minimize(
 
 def _lifted(problem: Problem) -> Problem:
     """The feasible ``problem``, with sets that have kinks rewritten smoothly in more variables."""
-    params, constraints = list(problem.params), list(problem.constraints)
+    params, constraints = list(problem.params), ConstraintList(problem.constraints)
     for index, blocks in enumerate(problem.groups):
         if blocks and blocks[0].params and (found := blocks[0].lifted()):
             constraints[index], variables = found

@@ -78,7 +78,7 @@ class Projectable(Block, Region):
         return bool(x)
 
     def scale(self) -> float:
-        """The size of the set near the stored point, in the units of ``value``."""
+        """The size of the set in the units of ``value``, which sets ``find_feasible``'s margin."""
         return 0.0
 
     def multipliers_for(self, forces: list[Tensor]) -> Tensor:
