@@ -30,7 +30,7 @@ _REMEDY = f"Pass --data a folder or zip file with adult.data and adult.test, suc
 
 
 class Adult(NamedTuple):
-    """Label 1 is an income above 50K. The masks mark the rows of men."""
+    """Label 1 is an income above 50K. The masks mark the samples of men."""
 
     train: Data
     held_out: Data
@@ -41,7 +41,7 @@ class Adult(NamedTuple):
 def load_adult(source: Path | None, device: torch.device) -> Adult:
     """UCI's own split, from a folder or zip file, or else downloaded once.
 
-    Numbers are standardised and the other attributes one-hot encoded, by the training rows
+    Numbers are standardised and the other attributes one-hot encoded, by the training samples
     alone. A missing value, ``?``, is a level of its own.
     """
     source = source or _download()

@@ -1,4 +1,4 @@
-"""Tasks that bound an average over all training rows, of which a step sees one minibatch."""
+"""Tasks that bound an average over all training samples, of which a step sees one minibatch."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ Statistic = Callable[[Tensor, Tensor, Tensor], Tensor]  # of the logits, labels 
 
 @dataclass(frozen=True)
 class AverageSettings(Comparison):
-    judge_every: int = setting("steps between evaluations on all training rows", at_least=1)
+    judge_every: int = setting("steps between evaluations on all training samples", at_least=1)
     share_logits: bool = setting("let the peers take their constraint from the loss's forward pass")
 
 

@@ -40,7 +40,7 @@ class Comparison:
     methods: tuple[str, ...] = setting(f"any of {', '.join(METHODS)}")
     seeds: tuple[int, ...] = setting("one run for each; the first tunes", at_least=0, below=2**63)
     steps: int = setting("steps in a run", at_least=1)
-    batch_size: int = setting("rows in a step", at_least=1)
+    batch_size: int = setting("samples in a step", at_least=1)
     device: str = setting("cpu, cuda, cuda:1, ...")
     out: Path = setting("the folder for the results (default: runs/<name of the config>)")
     rates: dict[str, dict[str, float]] = setting("each method's rates")

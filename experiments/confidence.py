@@ -3,7 +3,7 @@
     python experiments/confidence.py [--tune | --timing]
 
 For each of the ten classes, the mean probability that the network gives to the true class must
-stay below the bound. A fifth of the rows is held out. Writes table.md, result.json and
+stay below the bound. A fifth of the samples is held out. Writes table.md, result.json and
 training.png to --out.
 """
 

@@ -4,8 +4,8 @@
     python experiments/fairness.py --config configs/fairness_decisions.toml
 
 The gap is the mean predicted probability of a high income for men, less that for women. By default
-it is bounded on all training rows, of which each step sees its own minibatch. With
---reference-rows it is bounded exactly, on that many rows. Writes table.md, result.json and
+it is bounded on all training samples, of which each step sees its own minibatch. With
+--reference-rows it is bounded exactly, on that many samples. Writes table.md, result.json and
 training.png to --out.
 """
 
@@ -39,9 +39,9 @@ class Settings(AverageSettings):
     bound: float = setting("the largest value allowed; for a gap, of either sign", above=0, below=1)
     hidden: tuple[int, ...] = setting("the widths of the hidden layers", at_least=1)
     reference_rows: int | None = setting(
-        "bound the gap exactly on this many training rows", default=None, at_least=2
+        "bound the gap exactly on this many training samples", default=None, at_least=2
     )
-    fresh_rows: bool = setting("draw new reference rows at every step")
+    fresh_rows: bool = setting("draw new reference samples at every step")
     data: Path | None = setting(
         "a folder or zip file with adult.data and adult.test (default: download from UCI)",
         default=None,
@@ -105,7 +105,7 @@ def make_task(adult: Adult, settings: Settings, seed: int) -> Task:
 
 
 class Parity(Task):
-    """The gap on reference rows of its own, which SLIP keeps exactly."""
+    """The gap on reference samples of its own, which SLIP keeps exactly."""
 
     quantity = "absolute gap"
 
@@ -147,7 +147,7 @@ class Parity(Task):
         return abs(self.gap().item())
 
     def final_measure(self) -> float:
-        """Fresh rows stand for the whole training set, so the run is judged on that."""
+        """Fresh samples stand for the whole training set, so the run is judged on that."""
         return abs(self.scores()["gap, all training rows"]) if self._fresh else self.measure()
 
     def scores(self) -> dict[str, float]:

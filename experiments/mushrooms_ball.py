@@ -2,7 +2,7 @@
 
     python experiments/mushrooms_ball.py [--tune | --timing]
 
-A fifth of the rows is held out. Writes table.md, result.json and training.png to --out.
+A fifth of the samples is held out. Writes table.md, result.json and training.png to --out.
 """
 
 import math

@@ -34,7 +34,7 @@ from torch_slip.rules import StochasticRecipe
 
 Method = Literal["written", "undoubled", "longer", "default"]
 
-_ROWS_AT_ONCE = 512  # The activations of this many rows stay in a CPU's cache.
+_ROWS_AT_ONCE = 512  # The activations of this many samples stay in a CPU's cache.
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Settings:
     seeds: int = setting("the number of seeds of the minibatches", at_least=1)
     steps: int = setting("steps under the recipe", at_least=1)
     exact_steps: int = setting("steps on full-batch gradients, each 30 times as dear", at_least=1)
-    batch_size: int = setting("rows in a minibatch", at_least=1)
+    batch_size: int = setting("samples in a minibatch", at_least=1)
     hidden: int = setting("the width of the hidden layer", at_least=1)
     bound: float = setting("the bound on |w|^2, over all weights and biases", above=0)
     start_scale: float = setting("x_1 is PyTorch's initialisation times this", above=0)
@@ -72,7 +72,7 @@ def start(data: Data, settings: Settings) -> nn.Module:
 
 
 def full_loss(model: nn.Module, data: Data) -> Tensor:
-    """The mean cross-entropy of all the rows."""
+    """The mean cross-entropy of all the samples."""
     parts = zip(data.features.split(_ROWS_AT_ONCE), data.labels.split(_ROWS_AT_ONCE))
     losses = [cross_entropy(model(features), labels, reduction="sum") for features, labels in parts]
     return torch.stack(losses).sum() / len(data.labels)
