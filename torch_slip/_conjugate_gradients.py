@@ -1,4 +1,4 @@
-"""Conjugate gradients with a diagonal preconditioner, which need not read the host."""
+"""Conjugate gradients with a diagonal preconditioner, which can run without a device sync."""
 
 from __future__ import annotations
 
@@ -22,15 +22,16 @@ def conjugate_gradients(
     definite: bool = False,
     read: Callable[[Tensor], bool] | None = bool,
 ) -> tuple[Tensor, Tensor]:
-    """The x with apply(x) = ``target``, and how many of at ``most`` so many steps it needed.
+    """Solve apply(x) = ``target`` in at ``most`` so many steps. Returns x and the steps needed.
 
     Args:
-        diagonal: That of the matrix. A row where it is 0 is ignored.
+        diagonal: The diagonal of the matrix. A row where it is 0 is ignored.
         reduction: Stop once the residual has fallen by this factor,
         tolerance: or is within this in every row.
-        definite: Whether the matrix is. Rounding makes a singular system diverge late, so the
-            answer is otherwise the iterate of least residual.
-        read: Brings a boolean to the host. With None, every step is taken, idly once done.
+        definite: Whether the matrix is positive definite. Rounding makes a singular system diverge
+            late, so the answer is otherwise the iterate of least residual.
+        read: Brings a boolean to the host. With None, all steps run, but change nothing once
+            converged.
     """
     diagonal = diagonal.masked_fill(diagonal <= 0, math.inf)
     best = solution = torch.zeros_like(target)

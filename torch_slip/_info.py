@@ -61,7 +61,7 @@ _LOGGED = "value", "slack", "multiplier", "inside", "worst_output", "active_outp
 
 
 class NoMultipliers(list[Tensor]):
-    """The multipliers before a step."""
+    """The empty list of multipliers before a step, whose index error says why it is empty."""
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
@@ -73,7 +73,7 @@ class NoMultipliers(list[Tensor]):
 
 
 def unknown_estimate() -> Estimate:
-    """That of an ``Expected`` before a step."""
+    """The estimate of an ``Expected`` before the first step."""
     nan, infinite, zero = torch.tensor([math.nan, math.inf, 0], dtype=torch.float64, device="cpu")
     return Estimate(nan, infinite, infinite, zero.bool())
 

@@ -28,7 +28,7 @@ def without_autograd(action: Callable[[], T], params: Iterable[Tensor] = ()) -> 
         with host_for(params):
             result = _without_modes(action)
         torch.set_grad_enabled(recording)
-    except BaseException:  # Not finally: an interrupt there would leave the gradients off.
+    except BaseException:  # An interrupt inside a finally block would leave the gradients off.
         torch.set_grad_enabled(recording)
         raise
     return result

@@ -1,4 +1,4 @@
-"""What the optimizer asks of a way of stepping: the default step, or a rule of the paper."""
+"""The interface between the optimizer and its step: the default one, or a rule of the paper."""
 
 from __future__ import annotations
 

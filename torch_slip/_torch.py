@@ -20,7 +20,7 @@ foreach_copy_, foreach_norm = torch._foreach_copy_, torch._foreach_norm
 flatten_tensors = torch._C._nn.flatten_dense_tensors  # type: ignore[attr-defined]
 unflatten_tensors = torch._C._nn.unflatten_dense_tensors  # type: ignore[attr-defined]
 
-# These take matching strides for granted, and count no edit.
+# These assume matching strides, and do not increment a tensor's version counter.
 fused_adamw_, fused_sgd_ = torch._fused_adamw_, torch._fused_sgd_
 
 

@@ -15,7 +15,7 @@ from ._torch import foreach_add, foreach_div, foreach_mul, foreach_norm, foreach
 WIDE = torch.float64
 """The dtype of constraint values, multipliers and every sum over a whole tensor."""
 
-# On a CPU, a norm or an inner product adds float32 numbers in a few long chains, and loses up to
+# On a CPU, a norm or an inner product adds float32 numbers one after another, and loses up to
 # 1e-3 of a sum over millions. Pieces of these lengths keep that near 1e-7 for a norm, which decides
 # feasibility, and 1e-5 for an inner product.
 _NORM_PIECE = 512

@@ -17,7 +17,7 @@ from .._vector import WIDE, real_shape
 from ..errors import ConstraintError
 
 LONGEST_ROW = 8192
-"""PyTorch's norm needs no temporary, but adds in a few long chains. Beyond this it is too rough."""
+"""PyTorch's norm needs no temporary, but its rounding error is too large beyond this length."""
 
 
 def local_like(tensor: Any, param: Any) -> Tensor:

@@ -27,9 +27,9 @@ class Group:
 
     Attributes:
         bounds: Those on single elements. No point outside them is ever stored.
-        sets: Those that are kept by a projection. They count by the distance to them.
-        general: All others, which count by their values and gradients.
-        affordable: How many evaluations take a few seconds.
+        sets: Those that are kept by a projection. Their violation is the distance to them.
+        general: All others, whose violation is measured by their values and gradients.
+        affordable: About how many evaluations of the callables take a few seconds.
     """
 
     def __init__(self, problem: Problem, blocks: list[Block]) -> None:
@@ -61,7 +61,7 @@ class Group:
         return self.norm(x) / math.sqrt(self.count) or 1.0
 
     def values(self) -> Tensor:
-        """Those of the ``general`` blocks at the stored point."""
+        """The outputs of the ``general`` blocks at the stored point."""
         return torch.cat([block.value() for block in self.general])
 
     def holds(self, blocks: list[Block]) -> bool:
@@ -69,7 +69,7 @@ class Group:
         return not (blocks and self.read(~torch.stack([b.holds() for b in blocks]).all()))
 
     def solve_directly(self, margin: float) -> bool:
-        """Project on built-in sets that need no search, and tell whether the group is such."""
+        """Project on the group if it needs no search, and return whether that was so."""
         if self.has_callables:
             return False
         if self.sets:

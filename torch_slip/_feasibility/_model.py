@@ -17,7 +17,7 @@ _SPREAD = 4.0
 """Gradients whose lengths are within this factor of their block's median get the same unit."""
 _NEWTON_STEPS = 3
 _SOFTNESS = 1e-12
-"""Outputs give way by this much, so that Newton's step exists even where they contradict."""
+"""Each output may miss by this much, so that Newton's step exists even if they contradict."""
 
 
 class LocalModel:
@@ -90,7 +90,7 @@ class LocalModel:
         return torch.where(self.equality, value.abs() <= self.roundoff / 2, inside)
 
     def is_inside(self, value: Tensor) -> bool:
-        """Whether the stored point will do, at which the outputs are at ``value``."""
+        """Whether the search may stop at the stored point, where the outputs are ``value``."""
         group = self.group
         return not group.read(~self.cleared(value).all()) and group.holds(group.built_in)
 

@@ -53,7 +53,7 @@ class Penalty:
         model, group = self._model, self._group
         self._evaluations += 1
         group.write(self._split(x))
-        values, pulls = zip(*(block.pullback() for block in group.general))
+        values, vjps = zip(*(block.pullback() for block in group.general))
         value = torch.cat(values)
         distances = model.distances(value, self._depth)
         offsets = [self._flat(offset) for offset in group.offsets(model.set_depth)]
@@ -62,8 +62,8 @@ class Penalty:
         gradient = sum(offsets, torch.zeros_like(x))
         if math.isfinite(f):
             seeds = (distances / model.unit).split_with_sizes(list(map(len, values)))
-            for pull, seed in zip(pulls, seeds):
-                gradient += self._flat(group.spread(pull(seed)))
+            for vjp, seed in zip(vjps, seeds):
+                gradient += self._flat(group.spread(vjp(seed)))
         # Newton's step and a projection do the rest, which must not undo the inequalities.
         rest = distances.masked_fill(~model.equality, 0).square().sum() + apart
         inside = (model.cleared(value) | model.equality).all()

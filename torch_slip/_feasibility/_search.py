@@ -26,12 +26,12 @@ _MAX_ROUNDS = 200
 _FIRST_EFFORT, _MAX_EFFORT = 4, 256
 """The products with the Jacobian for one linear system. They grow while Newton's step fails."""
 _MAX_IDLE = 1.5
-"""A descent is given up when the shares of the violation that L-BFGS has left add up to this."""
+"""A descent is given up once the fractions of the violation that L-BFGS left add up to this."""
 _ROUND_EVALUATIONS, _RETURN_EVALUATIONS = 4, 100
-"""What a round counts as, and what the way back towards the start may cost."""
+"""The cost of one round in evaluations, and the most that moving back may spend."""
 _RESOLUTION = 1e-4
 _WASTE = 0.03
-"""The share of the distance moved that is not worth another step."""
+"""Moving further than needed by this share of the distance is accepted."""
 
 
 def search(group: Group) -> dict[Block, Tensor]:
@@ -50,7 +50,7 @@ class _Search:
     """One search from the stored point, for a group with outputs."""
 
     _model: LocalModel
-    """The latest, whose margins tell what is inside."""
+    """The latest local model, whose margins decide what counts as inside."""
 
     def __init__(self, group: Group) -> None:
         self._group, self._start = group, group.point()
@@ -59,18 +59,18 @@ class _Search:
     def run(self) -> bool:
         """Whether a point inside was found."""
         group, start = self._group, self._start
-        # Steps crawl along the kinks of a norm such as the spectral one, but scaling gets past.
+        # Steps make no progress at the kinks of a norm, but scaling the start down gets past them.
         scaled = (self._bisect(start * 0.5**power) for power in (1, 4, 16))
-        if not (self._narrowing() or any(scaled) or self._nudging()):
+        if not (self._descend_narrowing() or any(scaled) or self._retry_with_noise()):
             return False
         if self._overshot:
-            self._return()
+            self._move_back()
             # A point straight back may be nearer still, and so may the start, scaled down.
             self._bisect(start + (group.point() - start) * (1 - 2 * _RESOLUTION))
             self._bisect(start * (1 - group.norm(group.point() - start) / (group.norm(start) or 1)))
         return True
 
-    def _nudging(self) -> bool:
+    def _retry_with_noise(self) -> bool:
         """Try again after ever larger noise, which leaves a flat start or a local minimum."""
         group, self._overshot = self._group, True
         stalled, typical = group.point(), group.typical(self._start)
@@ -79,12 +79,12 @@ class _Search:
                 break
             noise = Vector(fixed_noise(p, 100 * seed + t) for t, p in enumerate(group.params))
             group.write(stalled + noise * size)
-            if self._narrowing():
+            if self._descend_narrowing():
                 return True
         group.write(stalled)
         return False
 
-    def _narrowing(self) -> bool:
+    def _descend_narrowing(self) -> bool:
         """Descend, with narrower margins each time that the set may be too thin for them."""
         group = self._group
         for self._margin in MARGIN, MARGIN**2, MARGIN**4:
@@ -96,7 +96,7 @@ class _Search:
         return group.holds(group.blocks)
 
     def _descend(self) -> bool:
-        """Take steps until the point is inside, which is returned, or until they stall."""
+        """Take steps until the point is inside, or until they stall. Returns which it was."""
         group, margin, box = self._group, self._margin, self._group.enter_box(self._margin)
         slack, effort, idle = None, _FIRST_EFFORT, 0.0
         group.project(margin)
@@ -123,11 +123,14 @@ class _Search:
         return False
 
     def _newton(self, model: LocalModel, before: float, effort: int) -> Tensor | None:
-        """Take as much of Newton's step as gains half of what it should, and return the values."""
+        """Take the part of Newton's step that gains half of what was predicted, if any does.
+
+        Returns the outputs there, or else None.
+        """
         group = self._group
         goal, planned = model.newton(effort)
-        promise = 1 - math.sqrt(model.violation(planned) / (before or math.inf))
-        if not promise > (0.1 if model.is_small else 0.9):
+        predicted = 1 - math.sqrt(model.violation(planned) / (before or math.inf))
+        if not predicted > (0.1 if model.is_small else 0.9):
             return None
         length, trusted = group.norm(goal - model.x), not group.has_callables
         longest = 1.0 if trusted or length <= model.reach else model.reach / length
@@ -137,7 +140,7 @@ class _Search:
             group.write(goal if share == 1 else model.x + (goal - model.x) * share)
             group.project(self._margin)
             value = group.values()
-            if model.violation(value) < (1 - share * promise / 2) ** 2 * before:
+            if model.violation(value) < (1 - share * predicted / 2) ** 2 * before:
                 break
         else:
             return None
@@ -161,8 +164,8 @@ class _Search:
         group.write(best)
         return inside <= 1
 
-    def _return(self) -> None:
-        """From inside, step to the start's projection on the models, for as long as that pays."""
+    def _move_back(self) -> None:
+        """From a point inside, move back towards the start for as long as that gains much."""
         group = self._group
         most = self._evaluations + _RETURN_EVALUATIONS
         for _ in range(_MAX_ROUNDS):

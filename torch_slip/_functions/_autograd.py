@@ -112,7 +112,7 @@ class Derivatives:
         self.shards = Shards()
 
     def run(self, backward: Callable[[], Any]) -> Any:
-        """A ``backward`` pass, in the modes of the forward pass and on all ranks together."""
+        """Run a ``backward`` pass with the modules' modes of the forward pass, on all ranks."""
         with self._modes():
             return self.ranks.together(backward, self.label)
 

@@ -36,7 +36,7 @@ class Caller:
         self._switched_off: list[nn.Module] = []
         self._avoids_cudnn, self._buffers = False, Buffers(label)
         self._devices = {param.device for param in scope.movable}
-        """An offloaded model computes on another device than the one that holds its parameters."""
+        """The parameters' devices, to which the output of an offloaded model is moved."""
 
     def own(self) -> Tensor:
         """This rank's output."""
@@ -116,7 +116,7 @@ class Caller:
         return _both(switched_off(now_training), unhooked) if now_training else unhooked
 
     def _guarded_call(self) -> Tensor:
-        """A module may start to update its buffers long after ``watched`` has tried it."""
+        """The call, with a check on the buffers, which a module may start to update later."""
         writes, output = self._buffers.writes(), self._checked_call()
         if writes != self._buffers.writes():
             raise self._buffers.refusal("a module's buffers, and has now done so once")

@@ -83,7 +83,7 @@ class Buffers:
         self._tensors: list[Tensor] = []
 
     def save(self, root: nn.Module) -> None:
-        """Copy those of ``root`` and its children, which a scripted module runs unseen."""
+        """Copy the buffers of ``root`` and its children, which hooks miss in a scripted module."""
         for module in () if root in self._seen else root.modules():
             if module not in self._seen:
                 self._seen.add(module)

@@ -100,5 +100,5 @@ def _scatter(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _median(values: Tensor) -> Tensor:
-    """That of each column. ``torch.median`` has no deterministic kernel for this on CUDA."""
+    """The median of each column. ``torch.median`` has no deterministic kernel for it on CUDA."""
     return values.sort(0).values[(len(values) - 1) // 2]

@@ -62,7 +62,7 @@ class FactoredNullSpace(NullSpace):
         self._root = weights.sqrt()
         lengths = A.norm(dim=1)
         scaled = A * self._root
-        # A row that reads only fixed elements is zero here, but for rounding.
+        # A row that reads only fixed elements is zero here, up to rounding.
         lengths = torch.where(lengths > 1e-13 * largest(lengths), scaled.norm(dim=1), math.inf)
         left, sigma, right = torch.linalg.svd(
             (scaled / lengths[:, None]).nan_to_num(0.0), full_matrices=complete

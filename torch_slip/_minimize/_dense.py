@@ -21,7 +21,7 @@ class DenseMetric(Metric):
         self.root = scale**0.5 * torch.eye(size, dtype=WIDE, device=flat.coordinates.device)
         self.matrix = self.root.square()
 
-    def carry(self, flat: SplitProblem) -> None:
+    def transport(self, flat: SplitProblem) -> None:
         """By the rotation that is nearest to the projection on the new basis."""
         old, new, self.flat = self.flat.basis, flat.basis, flat
         if old is None or new is None or old is new:
@@ -47,7 +47,7 @@ class DenseMetric(Metric):
     def shrink(self, factor: float) -> None:
         self.root, self.matrix = factor**0.5 * self.root, factor * self.matrix
 
-    def absorb(self, step: Tensor, change: Tensor) -> None:
+    def bfgs_update(self, step: Tensor, change: Tensor) -> None:
         step, change = self.reduce(step), self.reduce(change)
         unit = self.root @ step
         unit = unit / unit.norm()

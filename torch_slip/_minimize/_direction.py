@@ -70,7 +70,7 @@ class _Iteration:
         """The mean of z·slack."""
         return float(self.z.dot(self.slack)) / len(self.z)
 
-    def promise(self) -> float:
+    def predicted_decrease(self) -> float:
         """The dual bound on how far the quadratic model can fall, per output."""
         return float(self.d.dot(self.Hd) / 2 + self.z.dot(self.room)) / len(self.z)
 
@@ -89,10 +89,10 @@ def direction(
     slack = point.room
     for clip, count in (True, _CLIPPED_ITERATIONS), (False, _ITERATIONS):
         state = _Iteration(metric, point, point.g, point.room, z, slack)
-        mu = max(share * state.promise(), least_mu)
+        mu = max(share * state.predicted_decrease(), least_mu)
         for _ in range(count):
             centred = state.advance(mu, clip)
-            goal = max(share * state.promise(), least_mu)
+            goal = max(share * state.predicted_decrease(), least_mu)
             if not goal < float("inf"):
                 break
             if centred and (mu == goal or (goal > least_mu and goal / 3 <= mu <= 1.5 * goal)):

@@ -49,9 +49,9 @@ class Iterate:
     def store(self) -> None:
         """Make the parameters hold this point again."""
         self.flat.store(self.x)
-        self.revisit()
+        self.relinearize()
 
-    def revisit(self) -> None:
+    def relinearize(self) -> None:
         """Make J usable again after a write, if it is held as a graph of autograd."""
         flat = self.flat
         for jacobian in () if flat.dense else (self.general, flat.A):
@@ -73,7 +73,7 @@ class Iterate:
             if drift is None:
                 return True
             x = flat.coordinates.read()
-            self.revisit()
+            self.relinearize()
             move = repair(drift) if repair else -flat.P.lift(drift)
             if flat.curved:
                 move = _broyden(move, moves)
@@ -94,7 +94,7 @@ class Iterate:
         bounds, rest = flat.onto_elements(z[:count] * flat.slope), z[count:]
         return bounds + self.general.vjp(rest) if len(rest) else bounds
 
-    def pull(self, z: Tensor) -> Tensor:
+    def lagrangian_gradient(self, z: Tensor) -> Tensor:
         """The Lagrangian's gradient. Its term Aᵀy is left out where A is the same everywhere."""
         return self.residual(z) if self.flat.curved else self.g + self.vjp(z)
 

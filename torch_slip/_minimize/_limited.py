@@ -35,7 +35,7 @@ class LimitedMetric(Metric):
     def shrink(self, factor: float) -> None:
         self.scale, self.M = factor * self.scale, self.M / factor
 
-    def absorb(self, step: Tensor, change: Tensor) -> None:
+    def bfgs_update(self, step: Tensor, change: Tensor) -> None:
         self.scale = float(change.dot(change) / step.dot(change))
         S = self._steps = torch.cat([self._steps[1 - _MEMORY :], step[None]])
         Y = self._changes = torch.cat([self._changes[1 - _MEMORY :], change[None]])

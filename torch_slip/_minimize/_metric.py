@@ -44,15 +44,15 @@ class Metric(ABC):
         """The system at ``point``."""
 
     @abstractmethod
-    def absorb(self, step: Tensor, change: Tensor) -> None:
+    def bfgs_update(self, step: Tensor, change: Tensor) -> None:
         """The BFGS update, for a pair with positive curvature."""
 
     @abstractmethod
     def shrink(self, factor: float) -> None:
         """Multiply H by ``factor``."""
 
-    def carry(self, flat: SplitProblem) -> None:
-        """Take H along to the point of ``flat``, where curved equalities have other tangents."""
+    def transport(self, flat: SplitProblem) -> None:
+        """Move H to the point of ``flat``, where curved equalities have other tangents."""
         self.flat = flat
 
     def update(self, step: Tensor, change: Tensor) -> None:
@@ -79,5 +79,5 @@ class Metric(ABC):
         if seen < _DAMPING * expected:
             change = image.lerp(change, (1 - _DAMPING) * expected / (expected - seen))
         if step.dot(change) > 1e-14 * change.norm():
-            self.absorb(step, change)
+            self.bfgs_update(step, change)
             self.fresh = False

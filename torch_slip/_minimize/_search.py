@@ -121,7 +121,7 @@ class LineSearch:
             worst = float(((needed - slack) / point.lengths).nan_to_num(0.0).amax())
             if attempt == _CORRECTIONS or not worst < 0.7 * previous:
                 break
-            point.revisit()
+            point.relinearize()
             found = correction(
                 self.metric, point, self.direction.mu, room, rise, float(step.norm())
             )

@@ -114,15 +114,15 @@ class Minimizer:
     def _step(self, found: PrimalDualStep, error: float) -> Stop | None:
         """Search along ``found`` and update H, or deal with a lack of progress."""
         point = self.point
-        pull = point.pull(self.z)
+        grad = point.lagrangian_gradient(self.z)
         search = LineSearch(self.objective, self.metric, point, found)
         move = search.run()
         if move is None:
             return self._stall(search.noise)
         self.point, self.steps, self.mu = move.point, self.steps + 1, found.mu
         self._sizes = self._sizes.maximum(self.point.x.abs() * point.flat.units)
-        self.metric.carry(self.point.flat)
-        self.metric.update(self.point.x - point.x, self.point.pull(self.z) - pull)
+        self.metric.transport(self.point.flat)
+        self.metric.update(self.point.x - point.x, self.point.lagrangian_gradient(self.z) - grad)
         self._share = max(self._share / 2, _MIN_SHARE) if move.gamma == 1 else _SHARE
         progress = point.f - self.point.f > search.noise or error < 0.9 * self._least_error
         self._idle = 0 if progress else self._idle + 1
@@ -153,7 +153,7 @@ class Minimizer:
             self._f_at_stall = self.point.f
             for function in self.point.flat.curved:  # Its rounding may have outgrown its tolerance.
                 function.measure_roundoff()
-                self.point.revisit()
+                self.point.relinearize()
             self._reset_hessian()
             return None
         self._direction()
@@ -182,9 +182,9 @@ class Minimizer:
 
     def _measured_units(self) -> Tensor:
         point = self.point
-        pull = point.residual(self.z).abs().maximum(point.g.abs())
+        grad = point.residual(self.z).abs().maximum(point.g.abs())
         return measured_units(
-            self.objective, point, self._sizes, pull, abs(point.f) or self.least_slope
+            self.objective, point, self._sizes, grad, abs(point.f) or self.least_slope
         )
 
     def _step_in(self, units: Tensor, beat: float = 0.0) -> Iterate | None:
@@ -247,8 +247,8 @@ class Minimizer:
         )
 
 
-def _plain_metric(point: Iterate, least_slope: float, pull: Tensor | None = None) -> Metric:
-    """The multiple of the identity under which ``pull``, or ∇f, makes a step as long as x."""
-    slope = float((point.flat.tangent(point.g) if pull is None else pull).norm())
+def _plain_metric(point: Iterate, least_slope: float, grad: Tensor | None = None) -> Metric:
+    """The multiple of the identity under which ``grad``, or ∇f, makes a step as long as x."""
+    slope = float((point.flat.tangent(point.g) if grad is None else grad).norm())
     kind = DenseMetric if point.flat.dense else LimitedMetric
     return kind(point.flat, max(slope, 1e-8 * least_slope) / point.extent)

@@ -38,14 +38,14 @@ def first_units(point: Iterate) -> Tensor:
 
 
 def measured_units(
-    objective: Objective, point: Iterate, sizes: Tensor, pull: Tensor, change: float
+    objective: Objective, point: Iterate, sizes: Tensor, grad: Tensor, change: float
 ) -> Tensor:
-    """How far each variable must move for its ``pull`` or its curvature to ``change`` f so much.
+    """How far each variable must move for its ``grad`` or its curvature to alter f by ``change``.
 
     ``sizes`` are a first guess, where they are not 0. A probe mixes the curvatures of variables
     whose units are still wrong, so it is repeated until they settle.
     """
-    by_slope = change / pull.abs()
+    by_slope = change / grad.abs()
     factors = _usable((sizes / point.flat.units).where(sizes > 0, by_slope))
     for seed in range(_PROBES):
         moved = response(objective, point, factors, seed)

@@ -137,10 +137,10 @@ class _Identity:
         self.value = value
         self.content = None
         if isinstance(value, Tensor):
-            if value.requires_grad:  # It may be trained by a fused optimizer, which counts no edit.
+            if value.requires_grad:  # A fused optimizer would not increment its version.
                 self.content = local(value).detach().clone()
             self.version: Any = None if value.is_inference() else version(value)
-        else:  # Lists and NumPy's or SciPy's arrays count no edits, so their content stands in.
+        else:  # Lists and NumPy's or SciPy's arrays have no version counter, so compare contents.
             self.version = value.tobytes() if hasattr(value, "tobytes") else pickle.dumps(value)
 
     def __eq__(self, other: Any) -> bool:

@@ -183,7 +183,7 @@ class Norms(Block, Region):
         undo_force = 1.0 if update.applied is None else twice * update.applied + 1
         ratio = norms * undo_force / aim**0.5
         if update.explicit or self.count == 1:
-            t = _stretch(ratio, twice * (2 * update.mu / aim), update.explicit)
+            t = _divisor(ratio, twice * (2 * update.mu / aim), update.explicit)
         else:  # Shared among many norms, the automatic μ is below their rounding.
             t = ratio.clamp_min_(1)
         scale, z = undo_force / t, (t - 1) / twice
@@ -198,7 +198,7 @@ class Norms(Block, Region):
         return ProjectionResult(points, z=z)
 
 
-def _stretch(ratio: Any, barrier: Any, exact: bool) -> Any:
+def _divisor(ratio: Any, barrier: Any, exact: bool) -> Any:
     """The t >= 1 with (t − 1)(t − ratio) = barrier·t²/2(t + ratio).
 
     The right side varies slowly, so each round holds it fixed and solves the quadratic. Only a μ

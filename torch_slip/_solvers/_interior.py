@@ -152,6 +152,7 @@ class Interior(Solver):
         saved = step.memory.get(self.blocks[-1], {}).get("budget")
         budget = Budget(*saved or ())
         to_convergence = saved is None or (step.given_mu and bool(self._boxes))
+        # Solve, store and check. An output that fails aims further inside in the next trial.
         for attempt in range(TRIALS):
             problem, allowed = _subproblem(step, at, base, failures)
             if to_convergence:

@@ -95,7 +95,7 @@ class OneOutput(Solver):
         )
         known = step.memory.get(function, {})
         z = float(known["multipliers"][0]) if known else 0.0
-        total = function.shards.sum(dot(jacobian, jacobian))
+        j_squared = function.shards.sum(dot(jacobian, jacobian))
 
         def add_force(gradients: Gradients) -> None:
             if self.adds_force:
@@ -103,8 +103,8 @@ class OneOutput(Solver):
                 pushed = [torch.add(g, j, alpha=storable(z), out=out) for g, j, out in parts]
                 gradients.update(layout.split(pushed))
 
-        checks = [lower - at.value, at.value - upper, total - self._ceiling**2]
-        start = [at.value, lower, upper, roundoff, total]
+        checks = [lower - at.value, at.value - upper, j_squared - self._ceiling**2]
+        start = [at.value, lower, upper, roundoff, j_squared]
         return Start(checks, add_force, partial(self._correct, step, known, start, jacobian, z))
 
     def _correct(
@@ -116,9 +116,7 @@ class OneOutput(Solver):
         z: float,
         move: Move,
     ) -> Outcome:
-        function = self._function
-        layout = self._layout
-        rate = self.rate
+        function, layout, rate = self._function, self._layout, self.rate
         applied = z * self.adds_force
         starts, points = move.start.joined(layout), layout.gather(move.end.__getitem__)
         steps = [
@@ -126,7 +124,7 @@ class OneOutput(Solver):
             for y, x, spare in zip(points, starts, layout.scratch())
         ]
         w = move.soft_weights(layout, function)
-        products, (value, lower, upper, roundoff, total) = self._read(
+        products, (value, lower, upper, roundoff, j_squared) = self._read(
             step, steps, jacobian, w, start
         )
         if not all(map(math.isfinite, products)):
@@ -142,6 +140,7 @@ class OneOutput(Solver):
         output.aim = width / 2 if function.equality else min(margin.aim(theta, roundoff), width / 2)
         memory: dict[str, Any] = {"multipliers": [z], "theta0": [theta0], "floor": [roundoff]}
 
+        # Solve the model, store its point, and evaluate there. Each failure improves the model.
         for attempt in range(TRIALS):
             trial = _trial(output, u, step.mu, rate, attempt)
             scale = trial.gamma * trial.shrink
@@ -162,12 +161,10 @@ class OneOutput(Solver):
             }
             return outcome
 
+        # The point is inside. What remains is to update z and κ for the next step.
         if not step.low_rate and math.isfinite(trial.z) and attempt < SOLVES:
-            most = (
-                MAX_FORCE * step.usual_norm / math.sqrt(total)
-                if self.adds_force and total
-                else math.inf
-            )
+            is_limited = self.adds_force and j_squared
+            most = MAX_FORCE * step.usual_norm / math.sqrt(j_squared) if is_limited else math.inf
             z = smoothed(z, trial.z, self)
             memory["multipliers"] = [math.copysign(min(abs(z), most), z)]
         fading = curvature_decay(trial.shrink)
@@ -211,7 +208,7 @@ def _trial(output: _Output, u: Products, mu: float, rate: float, attempt: int) -
     mu = max(mu * short, 1e-15 * toward.length, 1e-100)
     if output.aim >= (output.upper - output.lower) / 2:
         mu = 1e-100  # The aim is the middle of the band, where the two barriers cancel.
-    elif not output.bias:  # A start nearer to the bound than the aim backs away only from rounding.
+    elif not output.bias:  # From nearer than the aim, back away by no more than rounding needs.
         most = math.sqrt(u.gram * toward.length)  # The effect of a move as long as u.
         room = max(max(room, -output.roundoff, -most / 10) - output.deeper, -most)
     spare = output.slack(side, output.value) - output.min_slack

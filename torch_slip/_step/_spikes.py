@@ -40,34 +40,34 @@ class SpikeFilter:
         ]
         self._zero = torch.zeros(1, dtype=torch.float32, device=self._ranks.device)
 
-    def sizes(self, gradients: Gradients) -> Tensor:
+    def grad_norms(self, gradients: Gradients) -> Tensor:
         """The norm of the gradient of each parameter."""
         zero = self._zero
         return norms([gradients.get(slot, zero) for slot in self._slots], self._ranks.device)  # type: ignore[arg-type]
 
     def clip(
-        self, gradients: Gradients, sizes: list[float], usual: list[float] | None
+        self, gradients: Gradients, grad_norms: list[float], usual: list[float] | None
     ) -> list[float]:
-        """Clip the spikes among ``gradients``, whose norms are ``sizes``. Both are updated.
+        """Clip the spikes among ``gradients``, whose norms are ``grad_norms``. Both are updated.
 
         Returns the ``usual`` norms with this step counted.
         """
-        usual = usual if usual and len(usual) == len(sizes) else [0.0] * len(sizes)
+        usual = usual if usual and len(usual) == len(grad_norms) else [0.0] * len(grad_norms)
         spikes: dict[Slot, Tensor] = {}
         for place, slot, most in self._watched:
-            if sizes[place] > most:
+            if grad_norms[place] > most:
                 gradients[slot] = gradients.dense(slot).to(slot.dtype).clamp(-most, most)
                 size = self._ranks.read(norms([gradients[slot]], self._ranks.device))
-                sizes[place] = min(*size, most)
-            if sizes[place] > _SPIKE * usual[place] > 0:
-                spikes[slot] = gradients.dense(slot) * (_SPIKE * usual[place] / sizes[place])
+                grad_norms[place] = min(*size, most)
+            if grad_norms[place] > _SPIKE * usual[place] > 0:
+                spikes[slot] = gradients.dense(slot) * (_SPIKE * usual[place] / grad_norms[place])
         growth = _SPIKE
         if spikes and _comes_from_a_boundary(self._plan, spikes):
             gradients.update(spikes)
             growth = 2.0
         return [
             max(min(size, growth * old or size, 1e60), _FORGETTING * old)
-            for size, old in zip(sizes, usual)
+            for size, old in zip(grad_norms, usual)
         ]
 
 

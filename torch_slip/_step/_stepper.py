@@ -80,6 +80,7 @@ class DefaultStepper:
         start = Snapshot(plan.copied)
         step = Step(number, given_mu, margin, low_rate, state.memory, problem.ranks, start)
 
+        # Check the start, then set μ and clip any spike, and only then move the parameters.
         starts, sizes, decrease = self._begin(plan, groups, step, gradients, restore)
         schedule = schedule.with_measurement(*decrease) if decrease else schedule
         usual = self._spikes.clip(gradients, sizes, state.usual_norms)
@@ -119,7 +120,7 @@ class DefaultStepper:
         due = self._state.schedule.wants_measurement and plan.constrained
         checks, sizes, decrease, movement, measured = step.ranks.read_all(
             [check for start in starts for check in start.checks],
-            [self._spikes.sizes(gradients)],
+            [self._spikes.grad_norms(gradients)],
             [measure_decrease(plan, gradients, max(map(rate, groups)))] if due else [],
             self._stalls.measure(plan, gradients, step.number),
             self._base.pending_reads(),

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._vector import Vector, largest
 from ._data import SubproblemData
-from ._operator import TINY, Effort
+from ._operator import TINY, CGBudget
 
 _MAX_ITERATIONS = 80
 
@@ -26,7 +26,7 @@ class _Pairs:
     def _masked(values: Tensor, present: Tensor) -> Tensor:
         return values.where(present > 0, 1.0)
 
-    def misfit(self, slack: Vector) -> Vector:
+    def residual(self, slack: Vector) -> Vector:
         """How far the true ``slack`` is from s."""
         return (slack.map(self._masked, self.present) - self.s) * self.present
 
@@ -34,7 +34,7 @@ class _Pairs:
         """The change of z that goes with the change ``ds`` of s."""
         return (self.present * mu - self.z * (self.s + ds)) / self.s
 
-    def urgency(self, ds: Vector, dz: Vector) -> Tensor:
+    def inverse_max_step(self, ds: Vector, dz: Vector) -> Tensor:
         """The inverse of the step length at which some s or z reaches zero."""
         return torch.maximum((-ds / self.s).max(), (-dz * self.present / (self.z + TINY**2)).max())
 
@@ -43,7 +43,7 @@ class _Pairs:
 
 
 def follow_path(
-    problem: SubproblemData, effort: Effort, read: Callable[[Tensor], bool]
+    problem: SubproblemData, cg: CGBudget, read: Callable[[Tensor], bool]
 ) -> tuple[Vector, Tensor, Callable[[Tensor], Tensor], Vector]:
     """The step and its multipliers, with the last linear solver and its diagonal."""
     operator, weights, shards = problem.operator, problem.weights, problem.operator.shards
@@ -68,33 +68,35 @@ def follow_path(
         z, s = outputs.z[0], outputs.s[0] * inequality
         gap = total(lambda pairs: pairs.z.dot(pairs.s)) / count
         mu = torch.maximum(least, centring * gap)
-        misfit = problem.slack(step, z) - s
+        residual = problem.slack(step, z) - s
         allowed = problem.tolerance + 0.01 * s + 1e-11 * unit * length
-        busy = (gap > 1.01 * least) | (left > 1e-9) | (misfit.abs() > allowed).any()
+        busy = (gap > 1.01 * least) | (left > 1e-9) | (residual.abs() > allowed).any()
         if iteration and not read(busy & gap.isfinite()):
             break
 
         # The bounds' multipliers are eliminated into the diagonal, and the step into the outputs.
         force = operator.vjp_at(step, z)
         stiffness = operator.spread(z * inequality) if operator.curved else step * 0.0
-        misfits = [side.misfit((bound - step) * sign) for sign, bound, side in sides]
-        for (sign, _, side), off in zip(sides, misfits):
+        residuals = [side.residual((bound - step) * sign) for sign, bound, side in sides]
+        for (sign, _, side), off in zip(sides, residuals):
             force = force + (side.z + side.aim(mu, off)) * sign
             stiffness = stiffness + side.z / side.s
         shrink = weights * stiffness + 1.0
         response, free = weights / shrink, (problem.target - step - weights * force) / shrink
         divisor = torch.where(problem.equality, 1.0, z)
-        solve = operator.gram(response, step).solver(s / divisor + softness, allowed / 4, effort)
-        dz = solve(inequality * mu / divisor - s - misfit + operator.jvp_at(step, free))
+        solve = operator.gram(response, step).solver(s / divisor + softness, allowed / 4, cg)
+        dz = solve(inequality * mu / divisor - s - residual + operator.jvp_at(step, free))
         change = free - response * operator.vjp_at(step, dz)
 
         ds = inequality * (mu - s * (z + dz)) / divisor
         moves = [(outputs, Vector([ds]), Vector([dz]))]
-        for (sign, _, side), off in zip(sides, misfits):
+        for (sign, _, side), off in zip(sides, residuals):
             moved = off - change * side.present * sign
             moves.append((side, moved, side.aim(mu, moved)))
-        urgency = shards.max(largest(torch.stack([pairs.urgency(*move) for pairs, *move in moves])))
-        fraction = 0.995 / urgency.clamp_min(0.995)
+        inverse_max_step = shards.max(
+            largest(torch.stack([pairs.inverse_max_step(*move) for pairs, *move in moves]))
+        )
+        fraction = 0.995 / inverse_max_step.clamp_min(0.995)
         for pairs, slacks, multipliers in moves:
             pairs.advance(slacks, multipliers, fraction)
         step, left = step + change * fraction, left * (1 - fraction)

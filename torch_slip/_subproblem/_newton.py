@@ -15,7 +15,7 @@ from torch import Tensor
 from .._vector import Vector, largest
 from ._data import SubproblemData
 from ._interior import follow_path
-from ._operator import TINY, Effort
+from ._operator import TINY, CGBudget
 
 _MAX_NEWTON_STEPS = 10
 _MAX_PRODUCTS = 40
@@ -67,29 +67,29 @@ class Subproblem(SubproblemData):
         clamped = self.clamp(step)
         return clamped, response.map(lambda w, a, b: w.where(a == b, w * _BLOCKED), step, clamped)
 
-    def _centre(self, z: Tensor, slack: Tensor, diagonal: Tensor) -> tuple[Tensor, Tensor]:
+    def _central_path(self, z: Tensor, slack: Tensor, diagonal: Tensor) -> tuple[Tensor, Tensor]:
         """The slack s and the ratio s/z at which each output alone would have z·s = μ."""
-        pressure = z * diagonal - slack
+        violation = z * diagonal - slack
         product = self.mu * diagonal
-        large = (pressure.square().add_(product, alpha=4).sqrt_() + pressure.abs()) / 2 + TINY
-        centred = torch.where(pressure > 0, product / large, large).masked_fill_(self.equality, 0)
+        large = (violation.square().add_(product, alpha=4).sqrt_() + violation.abs()) / 2 + TINY
+        centred = torch.where(violation > 0, product / large, large).masked_fill_(self.equality, 0)
         return centred, (centred.square() / self.mu).clamp_max_(1 / TINY)
 
     def newton(
         self, z: Tensor, steps: int, products: int, read: Callable[[Tensor], bool] | None = None
     ) -> Solution:
         """Take ``steps`` smoothed Newton steps from ``z``; with ``read``, stop when converged."""
-        effort, needed = Effort(products, read), torch.zeros_like(self.mu)
+        cg, needed = CGBudget(products, read), torch.zeros_like(self.mu)
         step, response = self._step_at(z)
         slack = self.slack(step, z)
         for count in range(steps):
             gram, at = self.operator.gram(response, step), (step, response)
             diagonal = gram.diagonal if self.softness is None else gram.diagonal + self.softness
-            centred, ratio = self._centre(z, slack, diagonal)
+            centred, ratio = self._central_path(z, slack, diagonal)
             reach = (diagonal * self.energy).sqrt_()
             allowed = self.tolerance.add(centred, alpha=1e-3).add_(reach, alpha=1e-11)
             extra = ratio if self.softness is None else ratio + self.softness
-            solve = gram.solver(extra, allowed / 4, effort)
+            solve = gram.solver(extra, allowed / 4, cg)
             busy = ~((slack - centred).abs() <= allowed).all()
             if read and count and not read(busy):
                 break
@@ -98,12 +98,12 @@ class Subproblem(SubproblemData):
             z = torch.where(self.equality, z, z.clamp_min(0))
             step, response = self._step_at(z)
             slack = self.slack(step, z)
-        centred, _ = self._centre(z, slack, diagonal)
+        centred, _ = self._central_path(z, slack, diagonal)
         # Too much slack only wastes a little of the step, so it is forgiven more.
         allowed = self.tolerance.add(centred, alpha=0.5).add_(reach, alpha=1e-11)
         lenient = torch.where(self.equality | (slack < centred), allowed, allowed + 1e-3 * reach)
         error = largest((slack - centred).abs() / (lenient + TINY))
-        most = torch.stack([*effort.needed, torch.zeros_like(needed)]).amax()
+        most = torch.stack([*cg.needed, torch.zeros_like(needed)]).amax()
         return Solution(step, z, torch.stack([error, needed, most]), self._corrector(solve, *at))
 
     def _corrector(
@@ -120,8 +120,8 @@ class Subproblem(SubproblemData):
             solution = self.newton(z, _MAX_NEWTON_STEPS, _RETRY_PRODUCTS, read)
             if not read(~(solution.status[0] <= 1)):
                 return solution
-        effort = Effort(_RETRY_PRODUCTS, read)
-        step, z, solve, response = follow_path(self, effort, read)
+        cg = CGBudget(_RETRY_PRODUCTS, read)
+        step, z, solve, response = follow_path(self, cg, read)
         if not barrier:
             polished = self.newton(z, 3, _RETRY_PRODUCTS, read)
             if not read(~(polished.status[0] <= 1)):

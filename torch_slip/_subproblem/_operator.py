@@ -31,7 +31,7 @@ _RIDGE = 1e-12  # Relative to the diagonal: it lets dependent outputs through.
 
 
 @dataclass
-class Effort:
+class CGBudget:
     """How long conjugate gradients may run, and how long they needed to."""
 
     limit: int
@@ -45,9 +45,7 @@ class Gram(ABC):
     diagonal: Tensor
 
     @abstractmethod
-    def solver(
-        self, extra: Tensor, tolerance: Tensor, effort: Effort
-    ) -> Callable[[Tensor], Tensor]:
+    def solver(self, extra: Tensor, tolerance: Tensor, cg: CGBudget) -> Callable[[Tensor], Tensor]:
         """The inverse of this matrix plus diag(``extra``), good to ``tolerance`` in each output."""
 
 
@@ -176,9 +174,7 @@ class _DenseGram(Gram):
     def __init__(self, matrix: Tensor) -> None:
         self._matrix, self.diagonal = matrix, matrix.diagonal()
 
-    def solver(
-        self, extra: Tensor, tolerance: Tensor, effort: Effort
-    ) -> Callable[[Tensor], Tensor]:
+    def solver(self, extra: Tensor, tolerance: Tensor, cg: CGBudget) -> Callable[[Tensor], Tensor]:
         shift = extra.add(self.diagonal, alpha=_RIDGE).clamp_min_(TINY)
         factor, _ = torch.linalg.cholesky_ex(self._matrix + shift.diag())
 
@@ -200,9 +196,7 @@ class _ProductGram(Gram):
             ]
         )
 
-    def solver(
-        self, extra: Tensor, tolerance: Tensor, effort: Effort
-    ) -> Callable[[Tensor], Tensor]:
+    def solver(self, extra: Tensor, tolerance: Tensor, cg: CGBudget) -> Callable[[Tensor], Tensor]:
         operator, step = self._operator, self._step
         shift = extra.add(self.diagonal, alpha=_RIDGE).clamp_min_(TINY)
 
@@ -217,13 +211,13 @@ class _ProductGram(Gram):
                 apply,
                 z,
                 scale,
-                min(effort.limit, 2 * len(z)),
+                min(cg.limit, 2 * len(z)),
                 reduction=1e-3,
                 tolerance=tolerance,
                 definite=True,
-                read=effort.read,
+                read=cg.read,
             )
-            effort.needed.append(needed)
+            cg.needed.append(needed)
             return solution
 
         return solve

@@ -118,7 +118,7 @@ class L1Block(Projectable):
         return [local(param).to(working_dtype(param.dtype)) for param in self.params]
 
     def _naive(self, parts: Iterable[Tensor]) -> Tensor:
-        """The norm as ``vector_norm`` has it, which adds in one long chain and can be 1% off."""
+        """The norm as a user's ``vector_norm`` computes it, whose rounding can be 1% off."""
         dim = 1 if self.count > 1 else None
         return self._total(torch.linalg.vector_norm(part, 1, dim, bool(dim)) for part in parts)
 

@@ -89,9 +89,9 @@ class OrthonormalBlock(Projectable):
         """
         (x,), (y,), (w,), matrix = update.starts, update.targets, update.w, self._matrix
         rows, step = interleaved(matrix.wide(x)), interleaved(matrix.wide(y - x))
-        strain = symmetric(times(step, rows.mH))
-        end = step.sub_(times(strain, rows)).add_(rows)
+        normal = symmetric(times(step, rows.mH))
+        end = step.sub_(times(normal, rows)).add_(rows)
         end = self._polar(end) if update.is_retry else orthonormalized(end)
         return ProjectionResult(
-            [matrix.restore(end, x)], [matrix.restore(times(strain, end), x).div_(w)]
+            [matrix.restore(end, x)], [matrix.restore(times(normal, end), x).div_(w)]
         )

@@ -88,10 +88,10 @@ class UnitSums(Block):
 
     def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
         (y,), least = target, self.least(depth.theta)
-        return [_lowered(self.slices, y, torch.ones_like(y), y > least, least, None)[0]]
+        return [_nearest_on_simplex(self.slices, y, torch.ones_like(y), y > least, least, None)[0]]
 
     def multipliers_for(self, forces: list[Tensor]) -> Tensor:
-        """Those of the bounds. An element that is off its bound feels the sum's force alone."""
+        """The bounds' multipliers. An element off its bound has the force of the sum alone."""
         return (self.slices.max(forces[0]) - forces[0]).to(WIDE).flatten()
 
     def project(self, margin: float) -> bool:
@@ -166,7 +166,9 @@ class _Simplices(Region):
         elif update.applied is not None:
             y = y.addcmul(w, slices.expand(update.applied).to(y.dtype))
         rounds = None if update.is_retry else 2 + math.ceil(update.effort)
-        point, threshold, miss = _lowered(slices, y, w, update.starts[0] > 2 * least, least, rounds)
+        point, threshold, miss = _nearest_on_simplex(
+            slices, y, w, update.starts[0] > 2 * least, least, rounds
+        )
         error = None if update.is_retry else largest(miss) - _SUM_ERROR
         if self.keeps_force:
             return update.result([point], error=error)
@@ -185,7 +187,7 @@ class _Simplices(Region):
         )
 
 
-def _lowered(
+def _nearest_on_simplex(
     slices: Slices, target: Tensor, w: Tensor, guess: Tensor, least: float, rounds: int | None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The x >= ``least`` with unit sums that is nearest to ``target``, in the norm of 1/w.

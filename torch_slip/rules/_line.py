@@ -39,7 +39,7 @@ class Line:
         self._drift = system.null_space.lift(flat.drift()) if flat.A.blocks else None
         self._roundoff = point.jacobian.stacked.roundoff()
         self._margin = self._roundoff.clamp_min(theta).minimum(point.slack)
-        self._entered: float | None = None
+        self._last_inside: float | None = None
 
     def longest(self) -> float:
         """The least γ̃_{k,i}: as far as L_∇c proves that the segment stays in N(θ_k).
@@ -52,7 +52,7 @@ class Line:
         roots = longest_fractions(self.alpha * self._direction.slopes, rise, room)
         return -self.flat.problem.ranks.read(largest(-roots.nan_to_num(0.0, math.inf)))
 
-    def enter(self, gamma: float, correction: float = 1.0) -> bool:
+    def try_point(self, gamma: float, correction: float = 1.0) -> bool:
         """Write the point for ``gamma``, and tell whether it is in N(θ_k) as stored."""
         flat = self.flat
         x = self._x.add(self._direction.d, alpha=gamma * self.alpha)
@@ -63,14 +63,16 @@ class Line:
         spare = self.slack - self._margin
         least, most = map(float, spare.aminmax()) if len(spare) else (0.0, 0.0)
         inside = flat.everywhere(least >= 0 and most < math.inf)
-        self._entered = gamma if inside else None
+        self._last_inside = gamma if inside else None
         return inside
 
     def shrink(self, gamma: float) -> float:
         """Halve ``gamma`` until its point meets every constraint; failing that, return to x_k."""
         for halvings in range(_HALVINGS if gamma > 0 else 0):
             share = 0.5**halvings
-            inside = self._entered == share * gamma or self.enter(share * gamma, correction=share)
+            inside = self._last_inside == share * gamma or self.try_point(
+                share * gamma, correction=share
+            )
             if inside and self.flat.admits(self._finite()):
                 return share * gamma
         self.flat.problem.write(self.flat.params, self._saved)

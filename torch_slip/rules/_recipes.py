@@ -50,12 +50,12 @@ class _Recipe(Rule):
         return 0.0
 
     def move(self, line: Line, gamma_max: float, mu: float) -> float:
-        if not line.enter(1.0):
+        if not line.try_point(1.0):
             return line.shrink(0.5)
         gamma, merit = 1.0, self.merit(line, mu)
         while gamma < gamma_max:
             longer = min(2 * gamma, gamma_max)
-            if not line.enter(longer):
+            if not line.try_point(longer):
                 break
             before, merit = merit, self.merit(line, mu)
             if not merit <= before:
@@ -150,6 +150,6 @@ class StochasticRecipe(_Recipe):
 
     def move(self, line: Line, gamma_max: float, mu: float) -> float:
         # The built-in sets are convex: if the last point of the search is inside, all others are.
-        if not line.flat.problem.functions and line.enter(gamma_max):
+        if not line.flat.problem.functions and line.try_point(gamma_max):
             return line.shrink(gamma_max)
         return super().move(line, gamma_max, mu)

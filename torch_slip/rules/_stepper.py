@@ -29,7 +29,7 @@ class _Record(NamedTuple):
 
     schedule: PowerSchedule
     baseline: tuple[BarrierGradient, float]
-    """That of the first step, with the μ₁ that it used."""
+    """The barrier gradient of the first step, with the μ₁ that it used."""
     gamma: float
     max_constraint: float
     report: RuleInfo

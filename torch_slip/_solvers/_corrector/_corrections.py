@@ -14,7 +14,7 @@ from ._gram import Gram
 from ._multipliers import change_of, combination
 from ._trials import Trials
 
-_MOST = 64
+_MAX_CORRECTIONS = 64
 _HISTORY = 4
 _PATIENCE, _SHORT_PATIENCE = 20, 5
 """Give up unless so many corrections remove a third of the violation. The shorter count
@@ -68,7 +68,8 @@ class Corrections:
         changes: list[Tensor] = []
         effects: list[Tensor] = []
         misses: list[float] = []
-        for count in range(_MOST):
+        # Choose the change e of the multipliers, move along WJᵀe, and measure what that did.
+        for count in range(_MAX_CORRECTIONS):
             low, high = bands.moves(value)
             e = self._change(z, low.div_(unit), high.div_(unit), changes, effects)
             expected = gram.squared_length(e) / gram.gain * (2 if count else 1)

@@ -105,6 +105,7 @@ class _CorrectorStep:
         longest = max(length, usual)
         corrections = Corrections(trials, bands, gram, bool(self._sets), longest, known["margin"])
 
+        # Correct the predicted point. Each time that fails, start again from a shorter step.
         z: Tensor | None = None
         for attempt in range(_SHORTENINGS):
             if attempt:
@@ -122,6 +123,7 @@ class _CorrectorStep:
             if z is not None:
                 break
 
+        # What remains is to update the multipliers and the estimates for the next step.
         if z is None or step.low_rate or gamma < CUT:
             memory = bands.memory(old)
         else:  # Plain SGD takes the new multipliers whole, so none may be far too large.
