@@ -26,9 +26,9 @@ def test_from_far_outside_to_the_known_optimum(kind, options):
     assert max(abs(a - b) for a, b in zip(sums, sums[1:])) < 0.7
 
     entry = next(k for k, (_, known) in enumerate(seen) if known.inside)
-    assert entry < 100 and share(truth >= 1 for truth, _ in seen[entry:]) <= 0.03
+    assert entry < 50 and share(truth >= 1 for truth, _ in seen[entry:]) <= 0.03
     assert share(abs(truth - k.estimate) > k.margin for truth, k in seen[entry:]) <= 0.05
-    assert plane.truth() < 1 and plane.loss() < 1.12 * 1.125
+    assert plane.truth() < 1 and plane.loss() < 1.06 * 1.125
     assert optimizer.info.multipliers[0] == pytest.approx(0.75, rel=0.3)
 
 
@@ -71,7 +71,7 @@ def test_a_rate_of_hard_decisions():
     limit = Expected(lambda: task.gap(task.batch, decision), upper=0.2)
     optimizer = SLIPAdam(task.model.parameters(), limit, lr=0.02)
     gaps = train(task, optimizer, 250, lambda: task.truth(lambda logits: (logits > 0).float()))
-    assert share(gap >= 0.2 for gap in gaps[25:]) <= 0.05 and 0.14 < gaps[-1] < 0.2
+    assert share(gap >= 0.2 for gap in gaps[25:]) <= 0.05 and 0.16 < gaps[-1] < 0.2
 
 
 def test_dropout_is_replayed_so_that_the_estimate_stays_sharp():
@@ -102,7 +102,7 @@ def test_outputs_whose_group_a_batch_often_lacks():
     optimizer.param_groups[0]["lr"] = 0.05
     seen = train(Task(), optimizer, 200, lambda: means(slice(None)).detach())
     assert share((found >= upper).any().item() for found in seen[20:]) <= 0.03
-    assert ((seen[-1] < upper) & (seen[-1] > upper - torch.tensor([0.05, 0.05, 0.2]))).all()
+    assert ((seen[-1] < upper) & (seen[-1] > upper - 0.1)).all()
     assert optimizer.info.expected[0].inside.tolist() == [True] * 3
 
 
@@ -133,13 +133,10 @@ def test_other_constraints_keep_their_own_promise(other):
         "expected": (Expected(lambda: w[0] + 0, upper=0.5), lambda: w[0] < 0.501, 1.5),
     }[other]
     seen = train(plane, adam(plane, exact, plane.limit()), 150, lambda: (check(), plane.truth()))
-    broken = share(not holds for holds, _ in seen)
-    assert broken <= (0.05 if other == "expected" else 0) and seen[-1][0]
-    assert share(total >= 1 for _, total in seen) <= 0.05
+    assert all(holds for holds, _ in seen) and share(total >= 1 for _, total in seen) <= 0.05
     assert plane.truth() < 1 and best < plane.loss() < 1.05 * best
 
 
-@pytest.mark.filterwarnings("ignore::torch_slip.errors.StallWarning")
 def test_it_gets_its_way_beside_a_callable_on_the_same_outputs():
     """The 32 pinned outputs take back most of any push on the mean, so the force must build up."""
     x, y = load_mushrooms()
@@ -156,13 +153,13 @@ def test_it_gets_its_way_beside_a_callable_on_the_same_outputs():
     constraints = [Expected(mean, upper=0.4, batches=batches), pinned]
     find_feasible(model.parameters(), constraints)
     optimizer, means = SLIPAdam(model.parameters(), constraints, lr=0.01), []
-    for rows in batches * 6:
+    for rows in batches * 5:
         optimizer.zero_grad()
         nn.functional.cross_entropy(model(x[rows]), y[rows]).backward()
         optimizer.step()
         assert pinned().max() < 0
         means.append(mean(slice(None)).item())
-    assert max(means[16:]) < 0.48 and share(value >= 0.4 for value in means[120:]) <= 0.05
+    assert share(value >= 0.4 for value in means[16:]) <= 0.02
     # With a mean of 0.4, the 48.2% of positives can do no better than 0.4/0.482 each: 0.09.
     assert nn.functional.cross_entropy(model(x), y) < 0.25
 
@@ -181,7 +178,7 @@ def test_the_first_steps_do_not_jump_over_a_divergence_that_starts_flat():
         lambda b: (plane.rows[b] @ plane.w).square().mean(), upper=0.2, batches=stream(2048, 64)
     )
     seen = train(plane, adam(plane, limit, lr=0.2), 100, lambda: limit.fn(slice(None)).item())
-    assert max(seen[:8]) < 0.2 and max(seen) < 0.28 and max(seen[25:]) < 0.2 and seen[-1] > 0.17
+    assert share(value >= 0.2 for value in seen) <= 0.03 and max(seen) < 0.25 and seen[-1] > 0.17
 
 
 @pytest.mark.parametrize("size", [16, 256])

@@ -1,7 +1,7 @@
 """A running estimate of each output's mean over all the data, with its variance: a Kalman filter.
 
 One batch says little about the mean, but much about what the last step did to it, because the
-batch's own peculiarity cancels between the two points. So the estimate is moved along by the
+batch's own sampling error cancels between the two points. So the estimate is moved along by the
 measured changes, and each batch's value only nudges it.
 """
 
@@ -14,12 +14,12 @@ from torch import Tensor
 from ._vectors import TINY, Vectors
 
 # The weight of the newest step in each running mean.
-_TREND, _VELOCITY, _STEPS, _BATCHES, _SLOW = 0.6, 0.1, 0.04, 0.02, 0.01
+_RECENT, _TREND, _VELOCITY, _STEPS, _BATCHES, _SLOW = 0.6, 0.2, 0.1, 0.04, 0.02, 0.01
 
-_SIGNIFICANT = 2.5
+_SIGNIFICANT = 3.5
 """A drift of more standard deviations than this means that the estimate has fallen behind."""
 
-_MOST_REPEATS = 20
+_MAX_REPEATS = 20
 
 
 @dataclass
@@ -28,15 +28,17 @@ class Filter(Vectors):
 
     Attributes:
         count: How many different batches have shown the output.
-        repeats: How many steps have passed since the last of those.
+        repeats: How many further steps have used the last of those.
         mean: The estimate.
         variance: That of its error.
         noise: The variance of one batch's value.
         drift: The running mean of the batches' values less the estimate, which should be near 0.
         slow_drift: The same over more batches.
-        trend: What the last few steps have each added to the output.
+        trend: What the last few steps have each added to the output, before their correction.
+        correction: What the last step's correction was expected to add.
+        recent_change: What the last two steps or so have each added, corrections included.
         change_square: The mean square of the measured changes.
-        change_noise: Their variance, which a step adds to that of the estimate.
+        change_noise: Their mean square about the forecast.
         smooth: The estimate, averaged over about ten steps.
         lag: The running mean of the estimate less ``smooth``, which steady motion causes.
         sway: The variance of the estimate about that steady motion.
@@ -50,6 +52,8 @@ class Filter(Vectors):
     drift: Tensor
     slow_drift: Tensor
     trend: Tensor
+    correction: Tensor
+    recent_change: Tensor
     change_square: Tensor
     change_noise: Tensor
     smooth: Tensor
@@ -57,14 +61,24 @@ class Filter(Vectors):
     sway: Tensor
 
     @property
-    def velocity(self) -> Tensor:
-        """What a step has added to the estimate, on average over about twenty."""
-        return _VELOCITY * self.lag
+    def forecast(self) -> Tensor:
+        """What the last step was expected to add."""
+        return self.trend + self.correction
 
     @property
-    def recent_velocity(self) -> Tensor:
-        """The same over about ten steps."""
-        return _VELOCITY * (self.mean - self.smooth)
+    def steady_trend(self) -> Tensor:
+        """The trend, shrunk toward 0 as far as it may be noise."""
+        square = self.trend.square()
+        return self.trend * square / (square + self.change_noise + TINY)
+
+    @property
+    def step_variance(self) -> Tensor:
+        """What a step adds to the variance of the estimate."""
+        return self.change_noise.minimum(self.change_square)
+
+    def velocity_to(self, estimate: Tensor) -> Tensor:
+        """What each of the last ten steps or so has added, if they have led to ``estimate``."""
+        return _VELOCITY * (estimate - self.smooth)
 
     @property
     def error_square(self) -> Tensor:
@@ -79,17 +93,23 @@ class Filter(Vectors):
     def update(self, value: Tensor, change: Tensor, is_new_batch: bool) -> None:
         """Take in a batch's ``value`` and the last step's ``change`` on it. NaN says nothing."""
         is_new = value.isfinite() & (is_new_batch | (self.count == 0))
-        self.repeats = (self.repeats + 1).masked_fill(is_new, 0)
+        self.repeats = (self.repeats + 1) * (value.isfinite() & ~is_new)
         self._follow(change)
         self._nudge(value, is_new)
-        self.smooth = self.smooth.lerp(self.mean, self._weight(_VELOCITY, self.count))
+        self.smooth = self.smooth.lerp(self.mean, self._weight(_VELOCITY, self._steps))
         self.lag = self.lag.lerp(self.mean - self.smooth, _VELOCITY)
         swing = self.mean - self.smooth - self.lag
-        self.sway = self.sway.lerp(swing.square(), self._weight(_STEPS, self.count + self.repeats))
+        self.sway = self.sway.lerp(swing.square(), self._weight(_STEPS, self._steps))
 
     def rescale(self, factor: float) -> None:
         """Expect the steps from now on to be ``factor`` times as long as they were."""
         self.change_noise, self.sway = factor**2 * self.change_noise, factor**2 * self.sway
+        self.change_square, self.trend = factor**2 * self.change_square, factor * self.trend
+
+    @property
+    def _steps(self) -> Tensor:
+        """At least this many steps have shown the output."""
+        return self.count + self.repeats
 
     @staticmethod
     def _weight(least: float, count: Tensor) -> Tensor:
@@ -98,15 +118,14 @@ class Filter(Vectors):
 
     def _follow(self, change: Tensor) -> None:
         measured = change.isfinite() & (self.count > 0)
-        change = change.where(measured, self.velocity)
-        weight = self._weight(_STEPS, self.count) * measured
-        surprise = (change - self.trend).square() * (1 - _TREND / 2)  # The trend is noisy too.
-        self.change_noise = self.change_noise.lerp(surprise, weight)
+        change = change.where(measured, self.forecast)
+        weight, miss = self._weight(_STEPS, self._steps) * measured, change - self.forecast
+        self.change_noise = self.change_noise.lerp(miss.square(), weight)
         self.change_square = self.change_square.lerp(change.square(), weight)
-        self.trend = self.trend.lerp(change, _TREND)
-        self.mean = self.mean + change
-        # Without a new batch, the errors of successive changes are alike and add up in full.
-        added = (2 * self.repeats.clamp_max(_MOST_REPEATS) + 1) * self.change_noise
+        self.trend = self.trend + self._weight(_TREND, self._steps) * miss
+        self.mean, self.recent_change = self.mean + change, self.recent_change.lerp(change, _RECENT)
+        # On a batch that is used again, the errors of successive changes add up in full.
+        added = (2 * self.repeats.clamp_max(_MAX_REPEATS) + 1) * self.step_variance
         self.variance = self.variance + added
 
     def _nudge(self, value: Tensor, is_new: Tensor) -> None:

@@ -1,13 +1,20 @@
-"""The multipliers of an ``Expected``, set by a proportional-integral-derivative controller.
+"""The multipliers z of an ``Expected``, which steer each estimate to a target inside its bounds.
 
-It has no gain to tune, because both its ends have a natural unit. An output's distance from its
-target counts in margins. A multiplier counts in units that make a force as long as the gradient.
-If the loop oscillates, the margin widens with the estimate's sway, and so the gain falls.
+Two things can be wrong with z: its length, and how it is shared among the outputs.
+
+The length comes from a Newton step. One backward pass gives the gradient of one weighted sum of
+the outputs, so the point can be moved along it until that sum nears its target, and z follows.
+
+The shares come from a proportional-integral controller, since a Newton step for each output would
+take a backward pass each. It has no gain to tune: an output's distance from its target counts in
+margins, and a multiplier in units that make a force as long as the loss's gradient.
 
 A positive multiplier belongs to an upper bound, and a negative one to a lower bound.
 """
 
 from __future__ import annotations
+
+import math
 
 import torch
 from torch import Tensor
@@ -15,68 +22,103 @@ from torch import Tensor
 from ._filter import Filter
 from ._vectors import TINY
 
+_APPROACH = 0.4
+"""The share of the way to the target that a Newton step goes."""
+
+_FOLLOW = 0.08
+"""The share of a Newton step's multiplier that is added to z."""
+
 _PROPORTIONAL, _INTEGRAL, _GROWTH = 0.8, 0.02, 0.3
 """A margin of distance adds P·unit to this step's multiplier, and I·(unit + G·|z|) to z."""
 
-_LEAD = 12
-"""The force answers to where an output will be after this many steps, which offsets momentum."""
+_LEAD, _HORIZON = 6, 30
+"""How many steps ahead the proportional and the integral term look, which offsets momentum."""
 
-HORIZON = 30
-"""z stops growing if the output will reach its target within this many steps."""
+_MAX_PUSH, _MAX_DISTANCE = 1.5, 5.0
+"""The most margins that a distance counts for: in the proportional push inward, and otherwise."""
 
-_PUSH_LIMIT, _LIMIT = 1.5, 5.0
-"""The most margins that a distance counts for: in this step's push inward, and otherwise."""
+_MAX_DEPTH = 0.45
+"""The largest share of the gap between two bounds that a target may lie inside one."""
 
-_WIDEST = 0.45
-"""The largest share of the gap between two bounds that the target may lie inside one."""
+_NEGLIGIBLE = 1e-3
+"""A multiplier that has fallen below this many units is 0."""
 
 
-def sensitivities(known: Filter, margin: Tensor) -> Tensor:
-    """About the squared norm of each output's gradient, over the mean of those.
+class Multipliers:
+    """One step's control. Call ``for_force``, then ``newton``, then ``updated``.
 
-    To measure them would take a backward pass each. But the longer an output's gradient is, the
-    more the steps change it.
+    Attributes:
+        sensitivity: About the squared norm of each output's gradient, over the mean of those. The
+            longer an output's gradient is, the more the steps change it.
+        dominance: 1 if one output makes up the whole force, and 1/n if n outputs share it. The
+            Newton step has this weight. The gradients of many outputs can cancel in their sum, and
+            a step along that would disturb each of them.
     """
-    squares = known.change_square + 1e-4 * margin.square()
-    return (squares / (squares.mean() + TINY)).where(known.change_square > 0, 1.0)
 
+    def __init__(
+        self, z: Tensor, known: Filter, bounds: tuple[Tensor, Tensor], margin: Tensor, unit: float
+    ) -> None:
+        """``unit`` is the norm of the loss's gradient over that of an average output's."""
+        self._z, self._known, (self._lower, self._upper) = z, known, bounds
+        squares = known.change_square + 1e-3 * margin.square()
+        self.sensitivity = (squares / (squares.mean() + TINY)).where(known.change_square > 0, 1.0)
+        self._unit = unit * self.sensitivity.rsqrt()
+        self._shares = self.sensitivity * z
+        parts = self._shares * z
+        self._size = float(parts.sum())
+        self.dominance = float((parts / self._size).square().sum()) if self._size else 1.0
 
-def control(
-    z: Tensor,
-    known: Filter,
-    bounds: tuple[Tensor, Tensor],
-    margin: Tensor,
-    unit: Tensor,
-    excess: Tensor,
-    pace: float,
-) -> tuple[Tensor, Tensor]:
-    """The multipliers for this step's force, and the next ``z``, which is their slow part.
+    def aim(self, margin: Tensor, allowed: float) -> None:
+        """Set the targets. An output whose force is longer than ``allowed`` gives up margin.
 
-    Args:
-        z: What the last step left.
-        known: The estimates, each of which is steered to a target θ inside its ``bounds``.
-        margin: The θ that the confidence asks for.
-        unit: The multiplier whose force is as long as the loss's usual gradient.
-        excess: How many times too long each output's force is, and at least 1. Such an output
-            gives up part of its margin, and its multiplier grows more slowly and falls faster.
-        pace: From 0 to 1: how fast ``z`` may change.
-    """
-    lower, upper = bounds
-    theta = margin.minimum(_WIDEST * (upper - lower)) / excess.square()
-    yardstick = margin.minimum((upper - lower) / 2) + TINY
-    active = (z != 0) | (known.mean > upper - theta) | (known.mean < lower + theta)
-    unit = unit / int(active.sum().clamp_min(1)) ** 0.25  # They share the length of one step.
+        Otherwise a margin that cannot be reached would make its multiplier grow without end.
+        """
+        width = self._upper - self._lower
+        excess = (self._z.abs() / (allowed * self._unit + TINY)).clamp_min(1)
+        depth = margin.minimum(_MAX_DEPTH * width) / excess.square()
+        self._low, self._high = self._lower + depth, self._upper - depth
+        self._scale = margin.minimum(width / 2) + TINY
 
-    def answer(gain: Tensor, value: Tensor, limit: Tensor) -> Tensor:
-        distances = (torch.stack([value - upper, lower - value]) + theta) / yardstick
-        above, below = gain * distances.clamp_min(-_LIMIT).minimum(limit)
-        return ((z + above).clamp_min(0) + (z - below).clamp_max(0)) * (known.count > 0)
+    def for_force(self, estimate: Tensor, rate_share: float) -> Tensor:
+        """The multipliers for this step's force. ``rate_share`` slows the integral term."""
+        z, known = self._z, self._known
+        active = (z != 0) | (estimate > self._high) | (estimate < self._low)
+        unit = self._unit / max(int(active.sum()), 1) ** 0.25  # They share the length of one step.
+        soon = estimate + _LEAD * known.recent_change
+        later = estimate + _HORIZON * known.velocity_to(estimate)
+        # Where the optimizer undoes each correction at once, only the integral term can raise z.
+        gain = rate_share * _INTEGRAL * (unit + _GROWTH * z.abs())
+        self._integral = self._response(gain, later, _MAX_DISTANCE, 0.7) if self._size else 0.0
+        return self._signed(z + self._response(_PROPORTIONAL * unit, soon, _MAX_PUSH, 1.0))
 
-    # Changes that alternate in sign vary more than their mean square: the lead overshoots them.
-    lead = _LEAD * (5 * (1.35 - known.change_noise / (known.change_square + TINY))).clamp(0, 1)
-    soon, later = known.mean + lead * known.trend, known.mean + HORIZON * known.recent_velocity
-    integral = pace * _INTEGRAL * (unit + _GROWTH * excess * z.abs())
-    return (
-        answer(_PROPORTIONAL * unit, soon, _PUSH_LIMIT / excess),
-        answer(integral, later, _LIMIT / excess**3),
-    )
+    def _response(self, gain: Tensor, value: Tensor, limit: float, left: float) -> Tensor:
+        """The change of z for that ``gain``. Along z, the share ``left`` is left to Newton."""
+        z, distances = self._z, torch.stack([value - self._high, self._low - value]) / self._scale
+        above, below = gain * distances.clamp(-_MAX_DISTANCE, limit)
+        change = ((z + above).clamp_min(0) + (z - below).clamp_max(0) - z).nan_to_num(0.0)
+        along = float(self._shares @ change) / self._size if self._size else 0.0
+        return change - left * self.dominance * along * z
+
+    def _signed(self, z: Tensor) -> Tensor:
+        """``z`` with 0 for each multiplier of a bound that does not exist."""
+        return z * torch.where(z > 0, self._upper, self._lower).isfinite()
+
+    def newton(self, direction: Tensor, applied: float, gain: float) -> float:
+        """How much to add to the multiplier ``applied`` along the unit vector ``direction``.
+
+        Adding 1 would lower that weighted sum of the outputs by ``gain``.
+        """
+        known, used = self._known, direction != 0
+        near = torch.where(direction > 0, self._high, self._low)
+        far = torch.where(direction > 0, self._low, self._high)
+        moves = _APPROACH * (known.mean - torch.stack([near, far])) + known.steady_trend
+        push, pull = ((moves[:, used] @ direction[used]) / gain).tolist()
+        # The total multiplier stops at 0, unless the sum is beyond the opposite target.
+        total = max(push, min(-applied, math.inf if math.isnan(pull) else pull))
+        return self.dominance * total
+
+    def updated(self, newton: Tensor, rate_share: float) -> Tensor:
+        """The next z, after a Newton step with those multipliers."""
+        z = self._z + self._integral + rate_share * _FOLLOW * newton
+        has_faded = (z.abs() < _NEGLIGIBLE * self._unit) & (z.abs() < self._z.abs())
+        return self._signed(z).masked_fill(has_faded, 0.0)

@@ -1,86 +1,97 @@
-"""One ``Expected`` during one step: from its batch to its estimates, multipliers and force."""
+"""One ``Expected`` during one step: from its batch to its estimates, force and correction."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._distributed._shards import fixed_signs
 from .._functions._combine import Tangent
 from .._sets._protocol import recall
+from .._vector import storable
 from .._warn import warn
 from ..constraints._expected import Average, Gradient
 from ..errors import StallWarning
 from ._filter import Filter
-from ._multipliers import HORIZON, control, sensitivities
-from ._vectors import CPU, TINY
+from ._multipliers import Multipliers
+from ._slope import SlopeFit
+from ._vectors import CPU, TINY, Scalars
 from ._watch import Watch
 
 _FORGETTING = 0.05
 
-_RAMP, _STRONGEST = 100, 10.0
-"""A force may be one loss gradient long for each ``_RAMP`` steps, up to ``_STRONGEST``."""
+_RAMP, _MAX_FORCE = 150, 10.0
+"""A force may be as long as the loss's gradient, and as much longer for each ``_RAMP`` steps.
 
-_SPIKE = 1.2
-"""A batch's force is cut to this many times that length, or its usual length if that is more."""
+Adam's moments would remember a long force from early in a run, and slow all later steps.
+"""
 
-_LOW_RATE = 0.1
+_MAX_CORRECTION = 0.5
+"""A correction is at most this share of a full step of the optimizer."""
+
+_LOW_RATE = 0.2
 """Below this share of the highest rate, an output hardly answers, and z changes more slowly."""
+
+_MIN_GAMMA, _RECOVERY = 0.1, 1.2
+"""For the share γ of the optimizer's step: its usual floor, and its fastest rise."""
 
 _FIRST_STEPS = 10
 
 
 @dataclass
-class Scales:
-    """What the steps have been like. The squares are running means.
+class Scales(Scalars):
+    """What the steps have been like. The squares and the gain are running means.
 
     Attributes:
         gradient_square: Of the norm of the loss's gradient.
         force_square: Of the norm of this constraint's force.
-        opposition: Minus the cosine of the angle between those two.
         jacobian_square: Of the norm of an output's gradient, on average over the outputs.
-        jacobians: How many times that has been measured.
+        gain: The same in the optimizer's scaling W, over the learning rate.
+        jacobians: How many times those two have been measured.
         rate: The last step's learning rate, times its γ.
     """
 
     steps: int = 0
     gradient_square: float = 0.0
     force_square: float = 0.0
-    opposition: float = 0.0
     jacobian_square: float = 0.0
+    gain: float = 0.0
     jacobians: int = 0
     rate: float = 0.0
     peak_rate: float = 0.0
     gamma: float = 1.0
 
-    def blend(self, usual: float, new: float) -> float:
-        """A running mean with this step's term."""
-        return usual + max(1 / self.steps, _FORGETTING) * (new - usual)
+
+def _blend(mean: float, new: float, count: int) -> float:
+    """A running mean with its term number ``count``."""
+    return mean + max(1 / count, _FORGETTING) * (new - mean)
 
 
 class Tracker:
     """Starts from what was ``known`` after the last step, and changes none of it.
 
-    Call ``estimate``, ``force``, ``limit`` and ``conclude`` in that order.
+    Call ``evaluate``, ``gradient``, ``multiplier``, ``plan_correction``, ``gamma`` and
+    ``conclude``, in that order.
     """
 
     def __init__(self, average: Average, known: dict[str, Any], rate: float) -> None:
         self.average, self._known, self._rate = average, known, rate
         self.filter = Filter.recalled(known, average.size)
         self.watch = Watch.recalled(known, average.size)
-        self.scales = Scales(**{f.name: known[f.name] for f in fields(Scales) if f.name in known})
+        self.scales, self._fit = Scales.recalled(known), SlopeFit.recalled(known)
         self.scales.steps += 1
-        self._z = recall(known, "z", average.size, CPU)
+        self._z, self.margin = (recall(known, x, average.size, CPU) for x in ("z", "margin"))
+        self._allowed = min(1 + self.scales.steps / _RAMP, _MAX_FORCE)
+        self._rate_share = min(rate / (_LOW_RATE * self.scales.peak_rate + TINY), 1.0)
         self._memory: dict[str, Any] = {}
         self.complaints: dict[int, str] = {}
 
-    def estimate(self, before: Tensor) -> None:
+    def evaluate(self, before: Tensor) -> None:
         """Evaluate the batch here. It gave the means ``before`` at the last step's start."""
-        average, scales = self.average, self.scales
+        average = self.average
         self._output = average.evaluate()
         means, change, self._shares = average.pooled(self._output, before)
         if means.isinf().any():
@@ -90,19 +101,15 @@ class Tracker:
         # count can do so by chance, so the step must also have changed it.
         last = recall(self._known, "last_means", len(means), CPU)
         same = ((means - change).nan_to_num(0.0) - last).abs() <= 1e-14 * last.abs()
-        is_new_batch = not (same.all() and (change.abs() > 0).any())
+        self._is_new_batch = not (same.all() and (change.abs() > 0).any())
         self._memory["last_means"] = means.nan_to_num(0.0)
 
         self._tangent = self._tangent_near(means)
         self._value = self._tangent(means)
         if average.combine is not None:
             change = self._value - self._tangent(means - change.nan_to_num(0.0))
-        self.filter.update(self._value, change, is_new_batch)
-        self.watch.look_at_batch(self._value, change)
-
-        rate = self._rate * scales.gamma
-        self.filter.rescale(min(max(rate / scales.rate, 0.5), 2.0) if scales.rate else 1.0)
-        self.margin = average.sigmas * (self.filter.error_square + self.filter.sway).sqrt()
+        self._change = change
+        self.watch.look_at_batch(self._value, change, self.scales.steps)
 
     def _tangent_near(self, means: Tensor) -> Tangent:
         """``combine`` about a running mean of the batches' means, which is never out of range."""
@@ -117,63 +124,93 @@ class Tracker:
         center, presence = center.masked_fill(seen == 0, math.nan), seen / self.scales.steps
         return Tangent(average.combine, center, self._output, average.label, presence)
 
-    def force(self) -> Gradient:
-        """Jᵀz on this rank's batch, by one backward pass."""
-        average, scales = self.average, self.scales
-        relative = sensitivities(self.filter, self.margin)
-        slope = (scales.jacobian_square * relative).sqrt()
-        usual = math.sqrt(scales.gradient_square)
-        unit = usual / slope if scales.jacobians else torch.zeros_like(slope)
-        self._allowance = self._allowed_length()
-        excess = (self._z.abs() * slope / (self._allowance * usual + TINY)).clamp_min(1)
-        pace = min(self._rate / (_LOW_RATE * scales.peak_rate + TINY), 1.0)
-        bounds = average.lower, average.upper
-        z, self._z = control(self._z, self.filter, bounds, self.margin, unit, excess, pace)
-
-        # With nothing to push, the pass still measures the gradients, for when there is.
-        seen = self._value.isfinite()
-        self._pushes = bool((z * seen).any())
-        z = (z if self._pushes else fixed_signs(z, scales.steps).to(z)) * seen
-        self._expected_square = float(z.square() @ relative)
+    def gradient(self) -> Gradient:
+        """The gradient of the outputs weighted by z/‖z‖, on this rank's batch."""
+        average, scales, known = self.average, self.scales, self.filter
+        unit = math.sqrt(scales.gradient_square / scales.jacobian_square) if scales.jacobians else 1
+        bounds, seen = (average.lower, average.upper), self._value.isfinite()
+        self._control = Multipliers(self._z, known, bounds, self.margin, unit)
+        self._control.aim(self.margin, self._allowed)
+        change = self._change.where(self._change.isfinite(), known.forecast)
+        estimate = (known.mean + change).where(known.count > 0, self._value)
+        z = self._control.for_force(estimate, self._rate_share) * seen
+        length = float(z.norm())
+        self._multiplier = length if (self._z * seen).any() else 0.0
+        self._direction = z / length if length else self._toward_nearest_bound(estimate, seen)
+        self._size = float(self._direction.square() @ self._control.sensitivity)
         output, self._output = self._output, self._output.detach()
-        return average.gradient(output, self._tangent.pull_back(z) * self._shares)
+        return average.gradient(output, self._tangent.pull_back(self._direction) * self._shares)
 
-    def _allowed_length(self) -> float:
-        """How long the force may be, in gradients of the loss.
+    def _toward_nearest_bound(self, estimate: Tensor, seen: Tensor) -> Tensor:
+        """Without a force, the backward pass goes to the output that may need one soonest."""
+        slacks = torch.stack([self.average.upper - estimate, estimate - self.average.lower])
+        steps = (slacks / self._control.sensitivity.sqrt()).where(seen, math.inf)
+        side, place = divmod(int(steps.argmin()), len(estimate))
+        direction = torch.zeros_like(estimate)
+        direction[place] = 1 - 2 * side
+        return direction * seen
 
-        Adam's moments would keep a long force from early in a run, and slow all later steps. So
-        the allowance starts at 1 and rises with the steps. Once an output has been near its bound,
-        more is allowed while it stays outside, and as far as the force cancels the gradient.
+    def multiplier(self, square: float, slope: float, gradient_square: float) -> float:
+        """How many times that gradient to add to the loss's. This also updates the estimates.
+
+        Args:
+            square: Its squared norm.
+            slope: Its product with the last step.
+            gradient_square: The squared norm of the loss's gradient.
         """
-        known, scales = self.filter, self.scales
-        beyond = -self._slack(known.smooth)
-        was_near = recall(self._known, "was_near", len(beyond), CPU).bool()
-        was_near = was_near | ((beyond < self.margin) & (known.count > 0))
-        self._memory["was_near"] = was_near.to(beyond)
-        stays = (beyond > 0) & (self._slack(known.mean + HORIZON * known.recent_velocity) < 0)
-        allowed = max(scales.steps / _RAMP, 1.0) + 1.5 * bool((was_near & stays).any())
-        allowed += 2.5 * max(scales.opposition - 0.2, 0.0) * bool(was_near.any())
-        return min(allowed, _STRONGEST)
+        scales, known = self.scales, self.filter
+        change, variance = self._fit.refine(known, self._change, self._direction, slope)
+        known.variance = known.variance + variance
+        known.update(self._value, change, self._is_new_batch)
+        self.margin = self.average.sigmas * (known.error_square + known.sway).sqrt()
 
-    def limit(self, force_norm: float, gradient_norm: float, sum_norm: float) -> float:
-        """The share of the force to apply, given the norms of it, the gradient and their sum."""
-        scales, square = self.scales, force_norm**2
-        if square and self._expected_square:
+        self._is_measured = square > 0 and self._size > 0
+        if self._is_measured:
             scales.jacobians += 1
-            miss = square / self._expected_square - scales.jacobian_square
-            scales.jacobian_square += max(1 / scales.jacobians, _FORGETTING) * miss
-        if square and self._pushes:
-            cosine = (sum_norm**2 - square - gradient_norm**2) / (2 * force_norm * gradient_norm)
-            scales.opposition += 0.2 * (min(max(-cosine, -1.0), 1.0) - scales.opposition)
-        scales.gradient_square = scales.blend(scales.gradient_square, gradient_norm**2)
-        longest = _SPIKE * math.sqrt(
-            max(scales.force_square, self._allowance**2 * scales.gradient_square)
+            each = square / self._size
+            scales.jacobian_square = _blend(scales.jacobian_square, each, scales.jacobians)
+        scales.gradient_square = _blend(scales.gradient_square, gradient_square, scales.steps)
+        # One batch's force, as from a rare event, may not be far longer than the usual one.
+        allowed = self._allowed**2 * scales.gradient_square
+        longest = max(10 * min(scales.force_square, allowed), 1.5 * allowed)
+        self._multiplier = min(self._multiplier, math.sqrt(longest / (square + TINY)))
+        force_square = self._multiplier**2 * square
+        scales.force_square = _blend(scales.force_square, force_square, scales.steps)
+        return self._multiplier
+
+    def plan_correction(self, gain: float, full_step: float) -> None:
+        """Set ``e``, for which the point should move by −e·W times the gradient.
+
+        Args:
+            gain: The gradient's squared norm in the scaling W.
+            full_step: The squared length of a full step of the optimizer, in the scaling 1/W.
+        """
+        scales, control, scale = self.scales, self._control, self._size * self._rate
+        if self._is_measured and gain > 0:
+            scales.gain = _blend(scales.gain, gain / scale, scales.jacobians)
+        usual = max(gain, scales.gain * scale)  # A batch's gradient may be short by chance.
+        most = control.dominance * _MAX_CORRECTION * math.sqrt(full_step / usual) if usual else 0.0
+        spread = control.sensitivity * self._direction / (self._size + TINY)
+        self._effect, self._largest_effect = -gain * spread, -most * usual * spread
+        control.aim(self.margin, self._allowed)
+        newton = control.newton(self._direction, self._multiplier, usual) if gain > 0 else 0.0
+        self.e = storable(min(max(newton, -most), most))
+
+    def gamma(self) -> float:
+        """The share of the optimizer's step to take, while the multipliers have yet to build up.
+
+        An output's steady rise may use up a quarter of its slack, and undo half of the largest
+        correction.
+        """
+        known, last = self.filter, self.scales.gamma
+        rise = known.steady_trend
+        slack = torch.where(
+            rise > 0, self.average.upper - known.mean, known.mean - self.average.lower
         )
-        share = min(longest / force_norm, 1.0) if self._pushes and square else 0.0
-        scales.force_square = scales.blend(scales.force_square, share**2 * square)
-        if scales.force_square > _STRONGEST**2 * scales.gradient_square:
-            self._z = 0.95 * self._z
-        return share
+        undone = (-self._largest_effect * rise.sign()).clamp_min(0) / 2
+        allowed = slack.clamp_min(0) / 4 + undone + 0.03 * self.margin
+        share = float((allowed / rise.abs()).nan_to_num(math.inf).min())
+        return min(max(last * max(share, 0.5), _MIN_GAMMA), _RECOVERY * last, 1.0)
 
     @property
     def is_untried(self) -> bool:
@@ -193,10 +230,17 @@ class Tracker:
             warn(self.average.moved_by_others(), StallWarning)
         self._memory |= {"others": others, "told": bool(is_told or is_disturbed)}
         known, scales = self.filter, self.scales
-        estimate, error = (
-            known.mean + known.velocity,
-            (known.error_square + known.change_noise).sqrt(),
-        )
+        z = self._control.updated(self.e / max(gamma, 0.3) * self._direction, self._rate_share)
+        if scales.force_square > self._allowed**2 * scales.gradient_square:
+            z = 0.95 * z
+        factor = min(max(gamma * self._rate / scales.rate, 0.3), 2.0) if scales.rate else 1.0
+        known.rescale(factor)
+        self._fit.rescale(factor)
+        known.correction = self.e * self._effect
+        # Other constraints may undo the correction, so no unusual change is counted on.
+        usual = 2 * known.change_square.sqrt()
+        estimate = known.mean + (known.steady_trend + known.correction).clamp(-usual, usual)
+        error = (known.error_square + known.step_variance).sqrt()
         slack, is_known = self._slack(estimate), (known.count >= 10) | (known.repeats >= 30)
         inside = (slack > 0.5 * self.average.sigmas * error) & is_known & (known.count > 0)
         self.watch.look_at_estimate(slack, error, inside, self._rate > scales.peak_rate)
@@ -204,13 +248,14 @@ class Tracker:
         scales.gamma, scales.rate = gamma, gamma * self._rate
         scales.peak_rate = max(scales.peak_rate, self._rate)
         report = {"estimate": estimate, "error": error, "margin": self.margin}
-        report |= {"inside": (inside & (not is_disturbed)).to(error), "z": self._z}
+        report |= {"inside": (inside & (not is_disturbed)).to(error), "z": z}
         return (
             self._memory
             | report
             | vars(known)
             | vars(self.watch)
             | vars(scales)
+            | vars(self._fit)
             | self.average.place()
         )
 

@@ -1,4 +1,4 @@
-"""State that has one number for each output, and goes in and out of a solver's memory by name."""
+"""State that goes in and out of a solver's memory by the names of its fields."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ TINY = 1e-300
 
 @dataclass
 class Vectors:
-    """Each field is a flat float64 tensor on the CPU that starts at 0, and is part of checkpoints.
+    """Each field has one float64 number for each output, is on the CPU, and starts at 0.
 
     A field is replaced and never written to, so that a step that fails leaves the memory as it was.
     """
@@ -24,3 +24,12 @@ class Vectors:
     @classmethod
     def recalled(cls, known: Mapping[str, Any], size: int) -> Self:
         return cls(*(recall(known, field.name, size, CPU) for field in fields(cls)))
+
+
+@dataclass
+class Scalars:
+    """Each field is a number, and has a default."""
+
+    @classmethod
+    def recalled(cls, known: Mapping[str, Any]) -> Self:
+        return cls(**{f.name: known[f.name] for f in fields(cls) if f.name in known})

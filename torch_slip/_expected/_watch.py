@@ -40,9 +40,9 @@ class Watch(Vectors):
     waiting: Tensor
     warned: Tensor
 
-    def look_at_batch(self, value: Tensor, change: Tensor) -> None:
+    def look_at_batch(self, value: Tensor, change: Tensor, count: int) -> None:
         is_same = ((change == 0) & (value == self.last_value)).to(value)
-        self.constant = self.constant.lerp(is_same, 2 / PATIENCE)
+        self.constant = self.constant.lerp(is_same, max(1 / count, 2 / PATIENCE))
         self.absent, self.last_value = (self.absent + 1) * value.isnan(), value.nan_to_num(0.0)
 
     def look_at_estimate(self, slack: Tensor, error: Tensor, inside: Tensor, warms: bool) -> None:

@@ -331,9 +331,9 @@ class Average(Block):
     def remembered_multipliers(self, known: dict[str, Any]) -> Tensor:
         return self.multipliers(recall(known, "z", self.size, self.lower.device))
 
-    def multipliers(self, rows: Tensor) -> Tensor:
-        """As for ``Between``. In ``rows``, a negative number is one of a lower bound."""
-        sides = torch.stack([-rows, rows]).clamp_min(0).view(2, *self.shape)
+    def multipliers(self, z: Tensor) -> Tensor:
+        """As for ``Between``. A negative element of ``z`` belongs to a lower bound."""
+        sides = torch.stack([-z, z]).clamp_min(0).view(2, *self.shape)
         has_lower, has_upper = self.lower.isfinite().any(), self.upper.isfinite().any()
         return sides if has_lower == has_upper else sides[int(has_upper)]
 

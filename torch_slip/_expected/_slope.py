@@ -1,0 +1,66 @@
+"""A less noisy measure of what the last step did, from the gradient.
+
+A count of hard decisions changes on one batch by a few flips, which are mostly noise. The gradient
+of its smooth stand-in times the step, the *slope*, says more. The backward pass gives the slope of
+one weighted sum of the outputs, so the measured change is corrected in that direction only.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ._filter import Filter
+from ._vectors import TINY, Scalars
+
+_WEIGHT = 0.04
+"""The weight of the newest step in the running means."""
+
+_SIGNIFICANT = 3.0
+
+
+@dataclass
+class SlopeFit(Scalars):
+    """Running means of how the slope compares with the measured change.
+
+    Attributes:
+        curvature: Of the change less the slope.
+        roughness: Of the square of the rest of that difference.
+        slope_noise: Of the square by which the slope misses the forecast.
+    """
+
+    slopes: int = 0
+    curvature: float = 0.0
+    roughness: float = 0.0
+    slope_noise: float = 0.0
+
+    def refine(
+        self, known: Filter, change: Tensor, direction: Tensor, slope: float
+    ) -> tuple[Tensor, Tensor | float]:
+        """``change`` without the roughness along ``direction``, and the variance left of that."""
+        spread, used = known.change_noise * direction, direction != 0
+        size, measured = float(spread @ direction), float(change[used] @ direction[used])
+        if not (size > 0 and math.isfinite(measured - slope)):
+            return change, 0.0
+        self.slopes += 1
+        weight = max(2 / (self.slopes + 1), _WEIGHT)
+        sign = 1.0 if direction.sum() > 0 else -1.0
+        self.curvature += weight * (sign * (measured - slope) - self.curvature)
+        if self.curvature**2 > _SIGNIFICANT**2 * self.roughness * weight / 2:
+            slope += sign * self.curvature
+        self.roughness += weight * ((measured - slope) ** 2 - self.roughness)
+        miss = slope - float(direction @ known.forecast)
+        self.slope_noise += weight * (miss**2 - self.slope_noise)
+
+        kept = min(self.slope_noise / (self.roughness + TINY), 1.0)  # It is 1 if fn is smooth.
+        spread = spread / size
+        refined = change - (1 - kept) * (measured - slope) * spread
+        return refined, kept * (1 - kept) * self.roughness * spread.square()
+
+    def rescale(self, factor: float) -> None:
+        """Expect the steps from now on to be ``factor`` times as long as they were."""
+        self.curvature *= factor
+        self.roughness *= factor**2
+        self.slope_noise *= factor**2
