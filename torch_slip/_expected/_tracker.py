@@ -51,7 +51,7 @@ class Scales(Scalars):
         jacobian_square: Of the norm of an output's gradient, on average over the outputs.
         gain: The same in the optimizer's scaling W, over the learning rate.
         jacobians: How many times those two have been measured.
-        rate: The last step's learning rate, times its γ.
+        rate: The last step's learning rate.
     """
 
     steps: int = 0
@@ -233,9 +233,10 @@ class Tracker:
         z = self._control.updated(self.e / max(gamma, 0.3) * self._direction, self._rate_share)
         if scales.force_square > self._allowed**2 * scales.gradient_square:
             z = 0.95 * z
-        factor = min(max(gamma * self._rate / scales.rate, 0.3), 2.0) if scales.rate else 1.0
+        factor = min(max(self._rate / scales.rate, 0.5), 2.0) if scales.rate else 1.0
         known.rescale(factor)
         self._fit.rescale(factor)
+        known.trend = known.trend * (gamma / scales.gamma)
         known.correction = self.e * self._effect
         # Other constraints may undo the correction, so no unusual change is counted on.
         usual = 2 * known.change_square.sqrt()
@@ -245,7 +246,7 @@ class Tracker:
         inside = (slack > 0.5 * self.average.sigmas * error) & is_known & (known.count > 0)
         self.watch.look_at_estimate(slack, error, inside, self._rate > scales.peak_rate)
         self.complaints = self.watch.complaints(self.average, known, slack, self.margin)
-        scales.gamma, scales.rate = gamma, gamma * self._rate
+        scales.gamma, scales.rate = gamma, self._rate
         scales.peak_rate = max(scales.peak_rate, self._rate)
         report = {"estimate": estimate, "error": error, "margin": self.margin}
         report |= {"inside": (inside & (not is_disturbed)).to(error), "z": z}
