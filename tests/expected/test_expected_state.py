@@ -71,13 +71,14 @@ def test_the_estimate_survives_a_new_bound_a_new_place_and_a_pause():
     plane = Plane()
     optimizer = adam(plane, limit := plane.limit(-9, 1))
     train(plane, optimizer, 40, decay=False)
+    error = float(optimizer.info.expected[0].standard_error)
     limit.upper = 0.5
     optimizer.constraints.insert(0, L2Ball(plane.w, 9.0))
     for lr in 0.0, 0.05:
         optimizer.param_groups[0]["lr"] = lr
         plane.loss().backward()
         optimizer.step()
-        assert optimizer.info.expected[1].standard_error < 0.07
+        assert optimizer.info.expected[1].standard_error == pytest.approx(error, rel=0.2)
     train(plane, optimizer, 40)
     assert 0.3 < plane.truth() < 0.5
     lower, upper = optimizer.info.multipliers[1]

@@ -207,14 +207,14 @@ class TestFairness:
         settings = read_settings(fairness.Settings, "fairness", "", flags)
         adult = _adult.load_adult(census, CPU)
         task = fairness.make_task(adult, settings, seed=0)
-        record = train(task, "slip", {"lr": 0.01}, seed=0, steps=60)
+        record = train(task, "slip", {"lr": 0.01}, seed=0, steps=150)
         high = task.model(adult.train.features).detach().double().softmax(dim=1)[:, 1]
         score, male = (high > 0.5).double() if limit == "decisions" else high, adult.train_male
         value = (score[male].mean() - score[~male].mean()).abs()
         if limit == "positives":
             value = -high[adult.train.labels == 1].log().mean()
         assert value < bound and record.final == pytest.approx(value.item(), abs=1e-6)
-        assert len(record.values) == 6
+        assert len(record.values) == 15
 
     def test_a_config_for_fixed_rows_needs_no_newer_setting(self, census, tmp_path):
         config = "reference_rows = 100\nfresh_rows = false\nrates.slip.lr = 0.03"

@@ -216,10 +216,10 @@ def _combination(vectors: list[Parts], sizes: list[float]) -> Parts:
 
 
 def _warn(trackers: list[Tracker]) -> None:
-    """Give each new complaint, and name other outputs in trouble, which may be opposing it."""
+    """Give each new complaint, and name other outputs at a bound, which may be opposing it."""
     if not any(tracker.complaints for tracker in trackers):
         return
-    troubled = [t.average.name_of(i) for t in trackers for i in t.watch.in_trouble()[:4]]
+    troubled = [t.average.name_of(i) for t in trackers for i in t.near_a_bound()[:4]]
     for tracker in trackers:
         for place, text in tracker.complaints.items():
             name = tracker.average.name_of(place)

@@ -69,7 +69,7 @@ class Filter(Vectors):
     def steady_trend(self) -> Tensor:
         """The trend, shrunk toward 0 as far as it may be noise."""
         square = self.trend.square()
-        return self.trend * square / (square + self.change_noise + TINY)
+        return self.trend * square / (square + 2 * self.change_noise + TINY)
 
     @property
     def step_variance(self) -> Tensor:

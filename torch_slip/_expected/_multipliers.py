@@ -85,7 +85,8 @@ class Multipliers:
         active = (z != 0) | (estimate > self._high) | (estimate < self._low)
         unit = self._unit / max(int(active.sum()), 1) ** 0.25  # They share the length of one step.
         soon = estimate + _LEAD * known.recent_change
-        later = estimate + _HORIZON * known.velocity_to(estimate)
+        ahead = _HORIZON * known.velocity_to(estimate)
+        later = estimate + ahead.where(ahead * z < 0, ahead / 3)  # z must stop growing in time.
         # Where the optimizer undoes each correction at once, only the integral term can raise z.
         gain = rate_share * _INTEGRAL * (unit + _GROWTH * z.abs())
         self._integral = self._response(gain, later, _MAX_DISTANCE, 0.7) if self._size else 0.0

@@ -20,6 +20,9 @@ _WEIGHT = 0.04
 
 _SIGNIFICANT = 3.0
 
+_INEXACT = 0.04
+"""The share of the roughness that is taken to be real, since a stand-in is not exact."""
+
 
 @dataclass
 class SlopeFit(Scalars):
@@ -57,7 +60,7 @@ class SlopeFit(Scalars):
         kept = min(self.slope_noise / (self.roughness + TINY), 1.0)  # It is 1 if fn is smooth.
         spread = spread / size
         refined = change - (1 - kept) * (measured - slope) * spread
-        return refined, kept * (1 - kept) * self.roughness * spread.square()
+        return refined, (kept + _INEXACT) * (1 - kept) * self.roughness * spread.square()
 
     def rescale(self, factor: float) -> None:
         """Expect the steps from now on to be ``factor`` times as long as they were."""

@@ -26,7 +26,7 @@ _FORGETTING = 0.05
 _RAMP, _MAX_FORCE = 150, 10.0
 """A force may be as long as the loss's gradient, and as much longer for each ``_RAMP`` steps.
 
-Adam's moments would remember a long force from early in a run, and slow all later steps.
+Outside a bound it may be twice as long. Adam's moments would remember a long force from early in a run, and slow all later steps.
 """
 
 _MAX_CORRECTION = 0.5
@@ -210,7 +210,9 @@ class Tracker:
         undone = (-self._largest_effect * rise.sign()).clamp_min(0) / 2
         allowed = slack.clamp_min(0) / 4 + undone + 0.03 * self.margin
         share = float((allowed / rise.abs()).nan_to_num(math.inf).min())
-        return min(max(last * max(share, 0.5), _MIN_GAMMA), _RECOVERY * last, 1.0)
+        is_gaining = ((slack < self.margin / 2) & (rise * known.velocity_to(known.mean) > 0)).any()
+        most = last if is_gaining else min(_RECOVERY * last, 1.0)
+        return min(max(last * max(share, 0.5), _MIN_GAMMA), most)
 
     @property
     def is_untried(self) -> bool:
@@ -231,7 +233,8 @@ class Tracker:
         self._memory |= {"others": others, "told": bool(is_told or is_disturbed)}
         known, scales = self.filter, self.scales
         z = self._control.updated(self.e / max(gamma, 0.3) * self._direction, self._rate_share)
-        if scales.force_square > self._allowed**2 * scales.gradient_square:
+        is_outside = bool((self._slack(known.smooth) < 0).any())
+        if scales.force_square > ((1 + is_outside) * self._allowed) ** 2 * scales.gradient_square:
             z = 0.95 * z
         factor = min(max(self._rate / scales.rate, 0.5), 2.0) if scales.rate else 1.0
         known.rescale(factor)
@@ -259,6 +262,10 @@ class Tracker:
             | vars(self._fit)
             | self.average.place()
         )
+
+    def near_a_bound(self) -> list[int]:
+        """The places of the outputs that are not inside by more than their margin."""
+        return (self._slack(self.filter.smooth) <= self.margin).nonzero().flatten().tolist()
 
     def _slack(self, value: Tensor) -> Tensor:
         slack = torch.minimum(self.average.upper - value, value - self.average.lower)

@@ -53,10 +53,6 @@ class Watch(Vectors):
         self.record = torch.where(nearer, -0.95 * slack, self.record) * (slack < 0)
         self.waiting = (self.waiting + (not warms)) * (~nearer & (self.record > 0))
 
-    def in_trouble(self) -> list[int]:
-        """The places of the outputs that are at least half way to a warning."""
-        return (self.doubtful + self.waiting > PATIENCE / 2).nonzero().flatten().tolist()
-
     def complaints(
         self, average: Average, known: Filter, slack: Tensor, margin: Tensor
     ) -> dict[int, str]:
