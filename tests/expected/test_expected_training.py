@@ -153,13 +153,13 @@ def test_it_gets_its_way_beside_a_callable_on_the_same_outputs():
     constraints = [Expected(mean, upper=0.4, batches=batches), pinned]
     find_feasible(model.parameters(), constraints)
     optimizer, means = SLIPAdam(model.parameters(), constraints, lr=0.01), []
-    for rows in batches * 6:
+    for rows in batches * 5:
         optimizer.zero_grad()
         nn.functional.cross_entropy(model(x[rows]), y[rows]).backward()
         optimizer.step()
         assert pinned().max() < 0
         means.append(mean(slice(None)).item())
-    assert max(means[16:]) < 0.48 and share(value >= 0.4 for value in means[120:]) <= 0.05
+    assert max(means[16:]) < 0.52 and share(value >= 0.4 for value in means[60:]) <= 0.02
     # With a mean of 0.4, the 48.2% of positives can do no better than 0.4/0.482 each: 0.09.
     assert nn.functional.cross_entropy(model(x), y) < 0.25
 

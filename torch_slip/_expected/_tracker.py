@@ -26,7 +26,8 @@ _FORGETTING = 0.05
 _RAMP, _MAX_FORCE = 150, 10.0
 """A force may be as long as the loss's gradient, and as much longer for each ``_RAMP`` steps.
 
-Outside a bound it may be twice as long. Adam's moments would remember a long force from early in a run, and slow all later steps.
+Outside a bound it may be twice as long. Adam's moments would remember a long force from early in a
+run, and slow all later steps.
 """
 
 _MAX_CORRECTION = 0.5

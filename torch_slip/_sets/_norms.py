@@ -182,7 +182,7 @@ class Norms(Block, Region):
         )
         undo_force = 1.0 if update.applied is None else twice * update.applied + 1
         ratio = norms * undo_force / aim**0.5
-        if update.explicit or self.count == 1:
+        if update.explicit or self.count == self.barriers == 1:
             t = _divisor(ratio, twice * (2 * update.mu / aim), update.explicit)
         else:  # Shared among many norms, the automatic μ is below their rounding.
             t = ratio.clamp_min_(1)
