@@ -109,7 +109,7 @@ def _scaled_run(kind, rows, loss_scale=1.0, scale=1.0):
 @paired(rows=[1, 1, 3, 12], kind=["sgd", "adam"])
 def test_the_scale_of_a_constraint_does_not_matter(kind, rows):
     expected = _scaled_run(OPTIMIZERS[kind], rows)
-    for scale in (1e-6, 1e6):
+    for scale in (2.0**-20, 2.0**20):  # Any other factor rounds, which the steps amplify.
         found = _scaled_run(OPTIMIZERS[kind], rows, scale=scale)
         torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-3)
 
