@@ -1,114 +1,264 @@
-"""Fine-tune DistilGPT2 on new text, within a budget on how much it changes on other text.
+"""Fine-tune DistilGPT2 with LoRA, within a budget on how much it changes on other text.
 
 pip install ".[stacks]"
 python examples/finetune_within_kl.py --text notes.txt --other news.txt --budget 0.05 --out tuned
+python examples/finetune_within_kl.py --compare
 
 The budget is on the KL divergence from the pretrained model, in nats a token. A part of the other
 text is kept out of training, and the budget is certified on that part at the end.
 """
 
 import argparse
-import copy
+import math
+import tempfile
+import time
+from functools import lru_cache, partial
+from itertools import cycle
 from pathlib import Path
-from pydoc_data.topics import topics
+from typing import Any
 
 import torch
+import transformers
+from _compare import MANUAL, Run, Runs, compare, grid, positive, print_table, save, text_file
+from matplotlib.figure import Figure
+from peft import LoraConfig, PeftModel, get_peft_model
 from torch import Tensor
-from transformers import AutoModelForCausalLM, AutoTokenizer
+from transformers import AutoModelForCausalLM, AutoTokenizer, Trainer, TrainingArguments
 
-from torch_slip import SLIPAdam, certify
+from torch_slip import Constrained, certify
 from torch_slip.constraints import Expected, eval_mode
 from torch_slip.errors import ConstraintError
 
 MODEL = "distilbert/distilgpt2"
-NEW_TEXT = (
-    "Ship's log, day twelve. Wind from the north-west, sea moderate, all hands well. We kept the "
-    "lighthouse to starboard and stayed inside the buoys. Ship's log, day thirteen. Fog at dawn, "
-    "sea calm, all hands well. We kept the reef to port and stayed inside the buoys."
-)
-OTHER_TEXT = " ".join(" ".join(topics.values()).split())[:200_000]  # Python's own manual
-HEADROOM = 0.9  # Training aims below the budget, since the certificate needs a margin of its own.
+HEADROOM = 0.8  # Training aims below the budget, since the certificate needs a margin of its own.
+VALIDATION = 96  # The passages of other text on which --compare tunes
 
 
-def arguments(argv: list[str] | None) -> tuple[argparse.ArgumentParser, argparse.Namespace]:
-    def text(path: str) -> str:
-        try:
-            return Path(path).read_text("utf-8-sig")
-        except (OSError, UnicodeDecodeError) as error:
-            raise argparse.ArgumentTypeError(f"must be a readable UTF-8 file: {error}") from error
+@lru_cache(1)  # Expected evaluates each batch twice, and this part stays the same.
+def pretrained(model: PeftModel, tokens: Tensor) -> Tensor:
+    with torch.no_grad(), model.disable_adapter():
+        return model(tokens).logits.log_softmax(-1)
 
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--text", type=text, help="the text to learn; a few sentences by default")
-    parser.add_argument("--other", type=text, help="the text to keep; Python's manual by default")
-    parser.add_argument("--budget", type=float, default=0.02, help="in nats a token")
-    parser.add_argument("--steps", type=int, default=60)
-    parser.add_argument("--lr", type=float, default=3e-4)
-    parser.add_argument(
-        "--blocks", type=int, default=2, help="how many of the last blocks to train"
+
+def divergence(model: PeftModel, tokens: Tensor) -> Tensor:
+    with eval_mode(model):  # The budget is for the model as it will be used, without dropout.
+        before, now = pretrained(model, tokens), model(tokens).logits.log_softmax(-1)
+    return (before.exp() * (before - now)).sum(-1).mean()
+
+
+class PenaltyTrainer(Trainer):
+    """The usual way: add a multiple of the divergence to the loss."""
+
+    def __init__(self, weight: float, batches: list[Tensor], **options: Any) -> None:
+        super().__init__(**options)
+        self.weight, self.batches = weight, cycle(batches)
+
+    def compute_loss(self, model: PeftModel, inputs: dict, **options: Any) -> Tensor:
+        loss = super().compute_loss(model, inputs, **options)
+        return loss + self.weight * divergence(model, next(self.batches))
+
+
+def finetune(
+    args: argparse.Namespace, new: Tensor, other: Tensor, seed: int, lr: float, weight: float | None
+) -> PeftModel:
+    """Learn the passages ``new`` within the budget on ``other``, or with a penalty's ``weight``."""
+    torch.manual_seed(seed)
+    base = AutoModelForCausalLM.from_pretrained(MODEL).to(args.device)
+    lora = LoraConfig(
+        target_modules=["c_attn", "c_proj", "c_fc"],
+        layers_to_transform=list(range(base.config.n_layer))[-args.blocks :],
+        fan_in_fan_out=True,
     )
-    parser.add_argument("--length", type=int, default=32, help="the tokens in a passage")
-    parser.add_argument("--batch-size", type=int, default=2, help="passages of other text a step")
-    parser.add_argument("--held-out", type=int, default=60, help="the batches to certify on")
-    parser.add_argument("--device", default="cpu")
-    parser.add_argument("--out", type=Path, help="a directory for the tuned model")
+    model = get_peft_model(base, lora)
+    batches = list(other[torch.randperm(len(other))].split(args.batch_size))
+
+    optimizer = torch.optim.AdamW([p for p in model.parameters() if p.requires_grad], lr)
+    if weight is None:
+        limit = Expected(partial(divergence, model), upper=HEADROOM * args.budget, batches=batches)
+        optimizer = Constrained(optimizer, {"divergence": limit})
+
+    with tempfile.TemporaryDirectory() as folder:
+        options = TrainingArguments(
+            folder,
+            max_steps=args.steps,
+            per_device_train_batch_size=args.batch_size,
+            lr_scheduler_type="cosine",
+            seed=seed,
+            use_cpu=args.device == "cpu",
+            save_strategy="no",
+            report_to="none",
+            disable_tqdm=args.compare,
+        )
+        build = partial(PenaltyTrainer, weight, batches) if weight else Trainer
+        dataset = [{"input_ids": passage, "labels": passage} for passage in new]
+        trainer = build(
+            model=model, args=options, train_dataset=dataset, optimizers=(optimizer, None)
+        )
+        trainer.remove_callback(transformers.PrinterCallback)
+        trainer.train()
+    return model.eval()
+
+
+@torch.no_grad()
+def loss_on(model: PeftModel, passages: Tensor) -> float:
+    parts = passages.to(model.device).split(8)
+    return sum(model(part, labels=part).loss.item() * len(part) for part in parts) / len(passages)
+
+
+def sample(count: int, length: int) -> Tensor:
+    """Passages that the pretrained model writes itself, which stand for what it knew."""
+    model = AutoModelForCausalLM.from_pretrained(MODEL)
+    start, end = model.config.bos_token_id, model.config.eos_token_id
+    options = {"min_new_tokens": length, "max_new_tokens": length, "pad_token_id": end}
+    prompts = torch.full((count, 1), start).split(128)
+    parts = [
+        model.generate(p, attention_mask=torch.ones_like(p), do_sample=True, **options)
+        for p in prompts
+    ]
+    return torch.cat(parts)[:, 1:]
+
+
+def certificate(
+    args: argparse.Namespace, model: PeftModel, held_out: Tensor
+) -> tuple[float, float]:
+    """Print the verdict, and return the mean divergence and its upper confidence bound."""
+    values = []
+
+    def recorded(tokens: Tensor) -> Tensor:
+        values.append(divergence(model, tokens))
+        return values[-1]
+
+    try:
+        result = certify(Expected(recorded, upper=args.budget), held_out.split(args.batch_size))
+    except ConstraintError as error:
+        # A few passages can diverge far more than the rest. Then the mean gets no interval, but
+        # the mean of capped values does, which is a weaker statement.
+        cap = 10 * args.budget
+        print(f"The mean itself is not certified. {error}\nWith each batch capped at {cap:g}:")
+        capped = Expected(lambda value: value.double().clamp(0, cap), upper=args.budget)
+        result = certify(capped, values, range=(0, cap))
+    print(result)
+    return torch.stack(values).mean().item(), float(result.upper)
+
+
+def measure(
+    args: argparse.Namespace,
+    new: Tensor,
+    other: Tensor,
+    method: str,
+    seed: int,
+    lr: float,
+    weight: float | None = None,
+) -> Run:
+    """One run of the comparison. Seed 0 tunes, so the others are judged on other passages."""
+    end, size = len(new) * 4 // 5, args.held_out * args.batch_size
+    test, validation, training = other.tensor_split([size, size + VALIDATION])
+    start = time.process_time()
+    model = finetune(args, new[:end], training, seed, lr, weight)
+    seconds = time.process_time() - start
+    unseen = new[end:].chunk(2)[min(seed, 1)]
+    loss = loss_on(model, unseen[:: max(len(unseen) // 100, 1)])
+    if seed == 0 or method == "no limit":  # These need no certificate, which takes long.
+        with torch.no_grad():
+            values = [divergence(model, part) for part in validation.split(8)]
+        mean, upper = torch.stack(values).mean().item(), math.inf
+    else:
+        mean, upper = certificate(args, model, test)
+    columns = {
+        "test loss": loss,
+        "divergence": mean,
+        "upper bound": upper,
+        "certified": float(upper < args.budget),
+        "seconds": seconds,
+    }
+    return Run(loss, columns, values={args.steps: mean})
+
+
+def plot(tuning: Runs, results: Runs, args: argparse.Namespace) -> None:
+    figure = Figure(figsize=(9, 3.2), layout="constrained")
+    panels = figure.subplots(1, 2, sharex=True)
+    for axes, methods in zip(panels, (tuning, results)):
+        for method, runs in methods.items():
+            points = [(run.last_value, run.validation) for run in runs]
+            axes.semilogx(*zip(*points), "o", label=method)
+        axes.axvline(args.budget, color="black", linestyle=":", label="budget")
+        axes.set_xlabel("divergence on held-out text")
+    panels[0].set(title="every setting, on seed 0", ylabel="validation loss")
+    panels[1].set(title="the chosen settings, on new seeds", ylabel="test loss")
+    panels[1].legend()
+    save(figure, args.plot)
+
+
+def arguments() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    add = parser.add_argument
+    add("--text", type=text_file, help="the text to learn; Python's manual by default")
+    add("--other", type=text_file, help="the text to keep; the model's own samples by default")
+    add("--budget", type=positive(float), default=0.02, help="in nats a token")
+    add("--steps", type=positive(int), default=60)
+    add("--lr", type=positive(float), default=3e-3)
+    add("--blocks", type=positive(int), default=2, help="how many of the last blocks to adapt")
+    add("--length", type=positive(int), default=16, help="the tokens in a passage")
+    add("--batch-size", type=positive(int), default=2, help="passages of each text a step")
+    add("--held-out", type=positive(int), default=200, help="the batches to certify on")
+    add("--device", default="cpu")
+    add("--out", type=Path, help="a directory for the tuned model")
+    add("--compare", action="store_true", help="tune beside a penalty, at 1 and 3 times --lr")
+    add("--weights", type=positive(float), nargs="+", default=[2, 3, 4, 6], help="of the penalty")
+    add("--seeds", type=positive(int), default=3)
+    add("--plot", type=Path, default=Path("runs/finetune_within_kl.png"))
+    return parser
+
+
+def main(argv: list[str] | None = None) -> Runs | None:
+    parser = arguments()
     args = parser.parse_args(argv)
-    counts = args.steps, args.blocks, args.batch_size, args.held_out
-    if not (min(counts) >= 1 and 2 <= args.length <= 1024 and args.budget > 0 and args.lr > 0):
-        parser.error("give a --length of 2 to 1024, and other numbers above 0")
-    return parser, args
-
-
-def main(argv: list[str] | None = None) -> None:
-    parser, args = arguments(argv)
+    if not 2 <= args.length <= 1024 or (args.compare and args.out):
+        parser.error("give a --length of 2 to 1024, and no --out with --compare")
     torch.manual_seed(0)
     tokenizer = AutoTokenizer.from_pretrained(MODEL)
-    new, other = (
-        torch.tensor(tokenizer(sample if text is None else text, verbose=False).input_ids)
-        for text, sample in [(args.text, NEW_TEXT), (args.other, OTHER_TEXT)]
-    )
-    needed = 2 * args.held_out * args.batch_size * args.length
-    if len(new) < 2 or len(other) < needed:
-        parser.error(f"give at least 2 tokens of --text and {needed} of --other")
-    passages = other.to(args.device).unfold(0, args.length, args.length)
-    batches = passages[torch.randperm(len(passages))].split(args.batch_size)
-    held_out, training = batches[: args.held_out], batches[args.held_out :]
 
-    model = AutoModelForCausalLM.from_pretrained(MODEL).to(args.device).requires_grad_(False)
-    pretrained = copy.deepcopy(model).eval()
-    trained = model.train().transformer.h[-args.blocks :].requires_grad_()
+    def passages(text: str, flag: str, least: int) -> Tensor:
+        tokens = torch.tensor(tokenizer(text, verbose=False).input_ids)
+        if len(tokens) < least:
+            parser.error(f"give at least {least} tokens of {flag}")
+        return tokens.unfold(0, min(args.length, len(tokens)), args.length)
 
-    def divergence(tokens: Tensor) -> Tensor:
-        before = pretrained(tokens).logits.log_softmax(-1)
-        with eval_mode(model):  # The budget is for the model as it will be used.
-            now = model(tokens).logits.log_softmax(-1)
-        return (before.exp() * (before - now)).sum(-1).mean()
+    text = MANUAL if args.text is None else args.text
+    new = passages(text, "--text", 10 * args.length if args.compare else 2)
+    size = args.held_out * args.batch_size
+    kept_out = size + VALIDATION if args.compare else size
+    if args.other is None:
+        other = sample(kept_out + min(args.steps, 500) * args.batch_size, args.length)
+    else:
+        other = passages(args.other, "--other", (kept_out + min(size, 80)) * args.length)
+    other = other[torch.randperm(len(other))].to(args.device)
 
-    limit = Expected(divergence, upper=HEADROOM * args.budget, batches=training)
-    optimizer = SLIPAdam(trained.parameters(), [limit], lr=args.lr)
-    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.steps)
-    for step in range(1, args.steps + 1):
-        start = int(torch.randint(max(len(new) - args.length, 0) + 1, ()))
-        window = new[None, start : start + args.length].to(args.device)
-        optimizer.zero_grad()
-        loss = model(window, labels=window).loss
-        loss.backward()
-        optimizer.step()
-        scheduler.step()
-        known = optimizer.info.expected[0]
-        divergence_so_far = f"{known.estimate:.4f} +- {known.standard_error:.4f}"
-        print(f"step {step}: loss {loss.item():.3f}, divergence {divergence_so_far}", flush=True)
+    if args.compare:
+        rates = [args.lr, round(3 * args.lr, 12)]
+        methods = {
+            "Constrained": grid(lr=rates),
+            "penalty": grid(lr=rates, weight=args.weights),
+            "no limit": grid(lr=rates[:1], weight=[0]),
+        }
+        tuning, results = compare(
+            partial(measure, args, new, other), methods, HEADROOM * args.budget, args.seeds
+        )
+        print_table(results)
+        plot(tuning, results, args)
+        return results
 
-    if args.out:
-        model.save_pretrained(args.out)
-        tokenizer.save_pretrained(args.out)
-    try:
-        result = certify(Expected(divergence, upper=args.budget), held_out)
-    except ConstraintError as error:
-        parser.exit(1, f"not certified. Raise --held-out or --batch-size. {error}\n")
+    model = finetune(args, new, other[size:], 0, args.lr, None)
+    with model.disable_adapter():
+        before = loss_on(model, new[:64])
     print(
-        f"held-out divergence {result.estimate:.4f}, at most {result.upper:.4f} with about 95% "
-        f"confidence: the budget of {args.budget:g} is {'' if result.holds else 'not '}certified"
+        f"loss on the start of the text: {before:.3f} before, {loss_on(model, new[:64]):.3f} after"
     )
+    certificate(args, model, other[:size])
+    if args.out:
+        model.merge_and_unload().save_pretrained(args.out)
+        tokenizer.save_pretrained(args.out)
+    return None
 
 
 if __name__ == "__main__":

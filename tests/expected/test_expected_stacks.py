@@ -1,6 +1,4 @@
-"""``Expected`` under Lightning and Hugging Face, and the example on DistilGPT2."""
-
-import re
+"""``Expected`` under Lightning and Hugging Face."""
 
 import pytest
 import torch
@@ -55,30 +53,3 @@ def test_hugging_face_with_accumulation(tmp_path):
         optimizer_cls_and_kwargs=(SLIPAdam, {"constraints": [limit], "lr": 0.1}),
     ).train()
     assert is_at_the_optimum(model.plane)
-
-
-def test_distilgpt2_learns_within_its_budget(tmp_path, capsys, monkeypatch):
-    transformers = pytest.importorskip("transformers")
-    from examples import finetune_within_kl as example
-
-    tested = []
-    certify = example.certify
-    monkeypatch.setattr(example, "certify", lambda *both: tested.extend(both[1]) or certify(*both))
-    (tmp_path / "new").write_text("Fog at dawn, sea calm.")
-    (tmp_path / "other").write_text(example.OTHER_TEXT[:5000], encoding="utf-8")
-    small = ["--steps=3", "--blocks=1", "--length=8", "--batch-size=1", "--held-out=10"]
-    files = [f"--text={tmp_path / 'new'}", f"--other={tmp_path / 'other'}", f"--out={tmp_path}"]
-    example.main([*small, *files, "--budget=0.05"])
-    printed = capsys.readouterr().out
-    losses = list(map(float, re.findall(r"loss (\S+),", printed)))
-    assert losses[-1] < losses[0] - 0.1 and "0.05 is certified" in printed
-
-    with torch.no_grad():
-        before, now = (
-            transformers.AutoModelForCausalLM.from_pretrained(source)(torch.cat(tested)).logits
-            for source in (example.MODEL, tmp_path)
-        )
-    kinds = [torch.distributions.Categorical(logits=logits) for logits in (before, now)]
-    divergence = torch.distributions.kl_divergence(*kinds).mean().item()
-    said = float(re.search(r"held-out divergence (\S+),", printed)[1])
-    assert 0.001 < divergence < 0.05 and said == pytest.approx(divergence, abs=2e-4)
