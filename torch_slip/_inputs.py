@@ -53,8 +53,11 @@ class ConstraintList(list[AnyConstraint]):
     def labels(self) -> list[str]:
         """How messages refer to each constraint: by name or place, and by class or function."""
         kinds = [getattr(c, "__name__", type(c).__name__) for c in self]
-        keys = [name or place for place, name in enumerate(self._given_names())]
-        return [f"constraint {key!r} ({kind})" for key, kind in zip(keys, kinds)]
+        return [f"constraint {key!r} ({kind})" for key, kind in zip(self.identifiers(), kinds)]
+
+    def identifiers(self) -> list[str | int]:
+        """The name of each constraint, or else its place."""
+        return [name or place for place, name in enumerate(self._given_names())]
 
 
 def constraint_list(constraints: Constraints) -> ConstraintList:

@@ -313,7 +313,8 @@ class FeasibleOptimizer(torch.optim.Optimizer):
         ran: dict[int, torch.nn.Module] = {}
         with watching_modules(lambda module: ran.update({id(module): module})):
             problem = Problem(params, constraints, self._ranks(), movable)
-        checkpoint.require_same_constraints(self._saved_outline(), checkpoint.outline_of(problem))
+        own, keys = checkpoint.outline_of(problem), constraints.identifiers()
+        checkpoint.require_same_constraints(self._saved_outline(), own, keys)
         # After one step of a warm-up, the weights may rightly still be at the centre.
         if self._saved and self.info.step > 1:
             for notice in filter(None, [block.resumption_notice() for block in problem.blocks]):
@@ -418,8 +419,9 @@ class FeasibleOptimizer(torch.optim.Optimizer):
             self._check_plain_checkpoint(groups)
             return
         checkpoint.require_same_method(document["method"], self._method())
+        keys = self.constraints.identifiers()
         own: list[list[Any]] = [[kind_of(constraint), None] for constraint in self.constraints]
-        checkpoint.require_same_constraints(document["constraints"], own)
+        checkpoint.require_same_constraints(document["constraints"], own, keys)
         params = self._params()
         for index, (_, shapes) in enumerate(document["constraints"]):
             # A callable may not be ready to run yet. Its shape is then compared at the first step.
@@ -427,7 +429,7 @@ class FeasibleOptimizer(torch.optim.Optimizer):
                 with suppress(Exception):
                     alone = partial(Problem, params, [self.constraints[index]])
                     (own[index],) = checkpoint.outline_of(without_autograd(alone, params))
-        checkpoint.require_same_constraints(document["constraints"], own)
+        checkpoint.require_same_constraints(document["constraints"], own, keys)
         marks = checkpoint.digests_of(self.constraints, params)
         checkpoint.require_same_order(document.get("marks", []), marks)
 

@@ -31,16 +31,18 @@ def outline_of(problem: Problem) -> list[list[Any]]:
     ]
 
 
-def require_same_constraints(saved: list[list[Any]], own: list[list[Any]]) -> None:
+def require_same_constraints(
+    saved: list[list[Any]], own: list[list[Any]], keys: list[str | int]
+) -> None:
     """Refuse other kinds or shapes of constraints. A shape of None is not known yet."""
     reason = None
     if len(saved) != len(own):
         reason = f"it has {len(saved)} constraints and this optimizer has {len(own)}"
-    for index, ((kind, shape), (own_kind, own_shape)) in enumerate(zip(saved, own)):
+    for key, (kind, shape), (own_kind, own_shape) in zip(keys, saved, own):
         if kind != own_kind:
-            reason = reason or f"its constraint {index} is a {kind}, not a {own_kind}"
+            reason = reason or f"its constraint {key!r} is a {kind}, not a {own_kind}"
         elif None not in (shape, own_shape) and shape != own_shape:
-            reason = reason or f"its constraint {index} has the shapes {shape}, not {own_shape}"
+            reason = reason or f"its constraint {key!r} has the shapes {shape}, not {own_shape}"
     if reason:
         raise CheckpointError(f"The checkpoint is for other constraints: {reason}. {_REMEDY}")
 
