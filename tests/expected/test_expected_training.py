@@ -1,5 +1,7 @@
 """Training under ``Expected`` stays inside on the whole data, and reaches the optimum."""
 
+import warnings
+
 import pytest
 import torch
 from torch import nn
@@ -8,7 +10,7 @@ from tests.expected.problems import Hiring, Plane, adam, share, stream, train
 from torch_slip import SLIP, Constrained, SLIPAdam, find_feasible
 from torch_slip.constraints import Box, Expected, L2Ball
 from torch_slip.datasets import load_mushrooms
-from torch_slip.errors import InfeasibleError
+from torch_slip.errors import InfeasibleError, StallWarning
 
 pytestmark = pytest.mark.filterwarnings("error::torch_slip.errors.StallWarning")
 
@@ -260,3 +262,43 @@ def test_find_feasible_moves_no_further_than_it_must():
     with pytest.raises(InfeasibleError, match=r"constraint 0 \(Expected\)"):
         find_feasible([plane.w], [plane.limit(upper=-5), Box(plane.w, lower=-1)])
     assert torch.equal(plane.w, before)
+
+
+@pytest.mark.parametrize("lower", [0.0, 0.1])
+def test_a_group_with_its_own_parameter_that_the_first_batches_lack(lower):
+    torch.manual_seed(0)
+    w, own = nn.Parameter(torch.tensor(0.5)), nn.Parameter(torch.tensor(1.3))
+
+    def means(number):
+        second = own + torch.randn(()) / 50 if number > 5 else torch.tensor(torch.nan)
+        return torch.stack([w + torch.randn(()) / 50, second])
+
+    optimizer = SLIPAdam([w, own], Expected(means, lower, 1, batches=range(200)), lr=0.02)
+    for _ in range(150):
+        optimizer.zero_grad()
+        (w - 0.7).square().backward()
+        optimizer.step()
+    assert w.item() == pytest.approx(0.7, abs=0.02) and 0.5 < own < 1
+
+
+@pytest.mark.parametrize("outlier", [1e3, -1e6])
+def test_one_wild_batch_does_not_mislead_the_steps_after_it(outlier):
+    torch.manual_seed(0)
+    plane, shifts = Plane(), torch.randn(250) / 20
+    shifts[100] = outlier
+    limit = Expected(lambda shift: plane.w[0] + shift, upper=1, batches=list(shifts))
+    with warnings.catch_warnings(action="ignore", category=StallWarning):
+        seen = train(plane, adam(plane, limit), 250, lambda: plane.w[0].item())
+    assert min(seen[50:]) > 0.5 and max(seen) < 1.1 and 0.8 < seen[-1] < 1
+
+
+def test_the_first_step_stays_where_the_function_is_defined():
+    w = nn.Parameter(torch.tensor(0.5))
+    optimizer = SLIP([w], Expected(lambda: -w.log(), upper=2), lr=0.6)
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 60)
+    for _ in range(60):
+        w.grad = torch.ones(())
+        optimizer.step()
+        scheduler.step()
+        assert w > 0
+    assert w.item() == pytest.approx(0.135, abs=0.05)

@@ -91,3 +91,11 @@ def test_a_value_for_each_sample():
     limit = Expected(lambda x: x @ plane.w, upper=1, batches=plane.rows.split(64))
     with pytest.warns(UserWarning, match=r"64 values .* values\.mean\(0\)"):
         train(plane, adam(plane, limit), 1)
+
+
+def test_the_multiplier_of_an_output_without_a_gradient_stays_bounded():
+    plane = Plane()
+    limit = Expected(lambda: plane.w[:2] * torch.tensor([1, 0]), upper=torch.tensor([0.5, -1]))
+    optimizer = adam(plane, limit)
+    texts, seen = told(plane, optimizer, 500, lambda: optimizer.info.multipliers[0][1])
+    assert any("Output 1" in text for text in texts) and seen[-1] < 2 * seen[-150]

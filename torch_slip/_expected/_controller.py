@@ -106,7 +106,7 @@ class Controller(Solver):
             gradients[slot] = pushed.to_sparse(1) if slot.has_sparse_step() else pushed
 
     def _correction(self, step: Step, normals: Normals, move: Move) -> dict[Slot, Tensor]:
-        """The sum of each constraint's Newton step, e·W·normal, which is to be subtracted."""
+        """The sum of each constraint's Newton step along W·normal, which is to be subtracted."""
         shards = step.ranks if step.ranks.sharded else Shards()
         weights = softened(move.scalings(self._layout), self._elements, shards)
         trackers, vectors = list(normals), list(normals.values())
@@ -115,7 +115,7 @@ class Controller(Solver):
         *gains, full_step = self._sums(step, [*map(self._products, vectors, scaled), lengths])
         for tracker, gain in zip(trackers, gains):
             tracker.plan_correction(gain, full_step)
-        sizes = [tracker.e for tracker in trackers]
+        sizes = [tracker.newton for tracker in trackers]
         if sum(map(bool, sizes)) > 1:  # Constraints that push the same way share the work.
             both = _combination(vectors, sizes), _combination(scaled, sizes)
             apart, (together,) = (
@@ -123,8 +123,8 @@ class Controller(Solver):
                 self._dots(step, [both]),
             )
             for tracker in trackers:
-                tracker.e *= apart / max(together, apart, TINY)
-        sizes = [tracker.e for tracker in trackers]
+                tracker.newton *= apart / max(together, apart, TINY)
+        sizes = [tracker.newton for tracker in trackers]
         return self._layout.split(_combination(scaled, sizes)) if any(sizes) else {}
 
     def _full_step(self, weights: list[Any], move: Move, gradient_square: float) -> Parts:
@@ -196,7 +196,7 @@ class Controller(Solver):
             )
 
     def _shorten(self, move: Move, share: float) -> None:
-        """Store the point that ``share`` of the way from the start to the end, as the new end."""
+        """Move the end to ``share`` of the way from the start, and store it."""
         for slot in self.slots if share < 1 else ():
             move.end[slot].lerp_(move.start[slot].to(slot.dtype), 1 - share)
         store({slot: move.end[slot] for slot in self.slots})

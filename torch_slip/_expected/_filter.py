@@ -88,7 +88,7 @@ class Filter(Vectors):
     @property
     def is_drifting(self) -> Tensor:
         """Whether the outputs change in a way that the steps clearly do not account for."""
-        return self.slow_drift.square() > 3.5**2 * _SLOW / 2 * self.noise + TINY
+        return self.slow_drift.square() > _SIGNIFICANT**2 * _SLOW / 2 * self.noise + TINY
 
     def update(self, value: Tensor, change: Tensor, is_new_batch: bool) -> None:
         """Take in a batch's ``value`` and the last step's ``change`` on it. NaN says nothing."""

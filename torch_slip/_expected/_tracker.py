@@ -24,7 +24,7 @@ from ._watch import Watch
 _FORGETTING = 0.05
 
 _RAMP, _MAX_FORCE = 150, 10.0
-"""A force may be as long as the loss's gradient, and as much longer for each ``_RAMP`` steps.
+"""A force may be min(1 + steps/_RAMP, _MAX_FORCE) times as long as the loss's gradient.
 
 Outside a bound it may be twice as long. Adam's moments would remember a long force from early in a
 run, and slow all later steps.
@@ -38,6 +38,9 @@ _LOW_RATE = 0.2
 
 _MIN_GAMMA, _RECOVERY = 0.1, 1.2
 """For the share γ of the optimizer's step: its usual floor, and its fastest rise."""
+
+_OUTLIER = 30.0
+"""One batch counts for at most this many standard deviations, lest it mislead many steps."""
 
 _FIRST_STEPS = 10
 
@@ -72,21 +75,22 @@ def _blend(mean: float, new: float, count: int) -> float:
 
 
 class Tracker:
-    """Starts from what was ``known`` after the last step, and changes none of it.
+    """Starts from what was ``stored`` after the last step, and changes none of it.
 
     Call ``evaluate``, ``gradient``, ``multiplier``, ``plan_correction``, ``gamma`` and
     ``conclude``, in that order.
     """
 
-    def __init__(self, average: Average, known: dict[str, Any], rate: float) -> None:
-        self.average, self._known, self._rate = average, known, rate
-        self.filter = Filter.recalled(known, average.size)
-        self.watch = Watch.recalled(known, average.size)
-        self.scales, self._fit = Scales.recalled(known), SlopeFit.recalled(known)
+    def __init__(self, average: Average, stored: dict[str, Any], rate: float) -> None:
+        self.average, self._stored, self._rate = average, stored, rate
+        self.filter = Filter.recalled(stored, average.size)
+        self.watch = Watch.recalled(stored, average.size)
+        self.scales, self._fit = Scales.recalled(stored), SlopeFit.recalled(stored)
         self.scales.steps += 1
-        self._z, self.margin = (recall(known, x, average.size, CPU) for x in ("z", "margin"))
+        self._z, self.margin = (recall(stored, x, average.size, CPU) for x in ("z", "margin"))
         self._allowed = min(1 + self.scales.steps / _RAMP, _MAX_FORCE)
         self._rate_share = min(rate / (_LOW_RATE * self.scales.peak_rate + TINY), 1.0)
+        self.newton = 0.0
         self._memory: dict[str, Any] = {}
         self.complaints: dict[int, str] = {}
 
@@ -94,13 +98,13 @@ class Tracker:
         """Evaluate the batch here. It gave the means ``before`` at the last step's start."""
         average = self.average
         self._output = average.evaluate()
-        means, change, self._shares = average.pooled(self._output, before)
+        means, change, self._rank_weights = average.pooled(self._output, before)
         if means.isinf().any():
             raise average.not_finite("value")
 
         # The loop has kept its batch if that gives at the last point just what it gave then. A
         # count can do so by chance, so the step must also have changed it.
-        last = recall(self._known, "last_means", len(means), CPU)
+        last = recall(self._stored, "last_means", len(means), CPU)
         same = ((means - change).nan_to_num(0.0) - last).abs() <= 1e-14 * last.abs()
         self._is_new_batch = not (same.all() and (change.abs() > 0).any())
         self._memory["last_means"] = means.nan_to_num(0.0)
@@ -117,7 +121,9 @@ class Tracker:
         average = self.average
         if average.combine is None:
             return Tangent(None, means, self._output, average.label)
-        center, seen = (recall(self._known, x, len(means), CPU) for x in ("center", "center_count"))
+        center, seen = (
+            recall(self._stored, x, len(means), CPU) for x in ("center", "center_count")
+        )
         is_seen = means.isfinite()
         seen = seen + is_seen
         center = center.lerp(means.where(is_seen, center), (3 / (seen + 2)).clamp(0.01, 1))
@@ -138,9 +144,11 @@ class Tracker:
         length = float(z.norm())
         self._multiplier = length if (self._z * seen).any() else 0.0
         self._direction = z / length if length else self._toward_nearest_bound(estimate, seen)
-        self._size = float(self._direction.square() @ self._control.sensitivity)
+        self._direction_size = float(self._direction.square() @ self._control.sensitivity)
         output, self._output = self._output, self._output.detach()
-        return average.gradient(output, self._tangent.pull_back(self._direction) * self._shares)
+        return average.gradient(
+            output, self._tangent.pull_back(self._direction) * self._rank_weights
+        )
 
     def _toward_nearest_bound(self, estimate: Tensor, seen: Tensor) -> Tensor:
         """Without a force, the backward pass goes to the output that may need one soonest."""
@@ -162,13 +170,13 @@ class Tracker:
         scales, known = self.scales, self.filter
         change, variance = self._fit.refine(known, self._change, self._direction, slope)
         known.variance = known.variance + variance
-        known.update(self._value, change, self._is_new_batch)
+        known.update(self._without_outliers(change), change, self._is_new_batch)
         self.margin = self.average.sigmas * (known.error_square + known.sway).sqrt()
 
-        self._is_measured = square > 0 and self._size > 0
+        self._is_measured = square > 0 and self._direction_size > 0
         if self._is_measured:
             scales.jacobians += 1
-            each = square / self._size
+            each = square / self._direction_size
             scales.jacobian_square = _blend(scales.jacobian_square, each, scales.jacobians)
         scales.gradient_square = _blend(scales.gradient_square, gradient_square, scales.steps)
         # One batch's force, as from a rare event, may not be far longer than the usual one.
@@ -179,23 +187,30 @@ class Tracker:
         scales.force_square = _blend(scales.force_square, force_square, scales.steps)
         return self._multiplier
 
+    def _without_outliers(self, change: Tensor) -> Tensor:
+        """The batch's value, cut to what a sound batch could give. A rare event is no outlier."""
+        known = self.filter
+        guess, most = known.mean + change.nan_to_num(0.0), _OUTLIER * known.noise.sqrt()
+        is_known = (known.count > 20) & (most > 0) & (self.watch.constant < 0.5)
+        return self._value.clamp(guess - most, guess + most).where(is_known, self._value)
+
     def plan_correction(self, gain: float, full_step: float) -> None:
-        """Set ``e``, for which the point should move by −e·W times the gradient.
+        """Set ``newton``: the point should move by that many times −W·gradient.
 
         Args:
             gain: The gradient's squared norm in the scaling W.
             full_step: The squared length of a full step of the optimizer, in the scaling 1/W.
         """
-        scales, control, scale = self.scales, self._control, self._size * self._rate
+        scales, control, scale = self.scales, self._control, self._direction_size * self._rate
         if self._is_measured and gain > 0:
             scales.gain = _blend(scales.gain, gain / scale, scales.jacobians)
         usual = max(gain, scales.gain * scale)  # A batch's gradient may be short by chance.
         most = control.dominance * _MAX_CORRECTION * math.sqrt(full_step / usual) if usual else 0.0
-        spread = control.sensitivity * self._direction / (self._size + TINY)
+        spread = control.sensitivity * self._direction / (self._direction_size + TINY)
         self._effect, self._largest_effect = -gain * spread, -most * usual * spread
         control.aim(self.margin, self._allowed)
         newton = control.newton(self._direction, self._multiplier, usual) if gain > 0 else 0.0
-        self.e = storable(min(max(newton, -most), most))
+        self.newton = storable(min(max(newton, -most), most))
 
     def gamma(self) -> float:
         """The share of the optimizer's step to take, while the multipliers have yet to build up.
@@ -222,18 +237,22 @@ class Tracker:
 
     def affordable(self, means: Tensor) -> float:
         """The share of a step that uses up half the slack, if it leads to these ``means``."""
-        change, mean = (self._tangent(means) - self._value).nan_to_num(0.0), self.filter.mean
+        change, mean = self._tangent(means) - self._value, self.filter.mean
         slack = torch.where(change > 0, self.average.upper - mean, mean - self.average.lower)
-        return min(float((0.5 * slack / change.abs()).min()), 1.0)
+        shares = (0.5 * slack / change.abs()).nan_to_num(0.0)  # The step may leave fn's domain.
+        return float(shares.where(self._value.isfinite() & (change != 0), 1.0).min().clamp(0, 1))
 
     def conclude(self, gamma: float, others: float) -> dict[str, Any]:
         """The memory for the next step. ``others`` is a checksum of ``average.others``."""
-        is_disturbed, is_told = self._known.get("others", others) != others, self._known.get("told")
+        is_disturbed, is_told = (
+            self._stored.get("others", others) != others,
+            self._stored.get("told"),
+        )
         if is_disturbed and not is_told:
             warn(self.average.moved_by_others(), StallWarning)
         self._memory |= {"others": others, "told": bool(is_told or is_disturbed)}
         known, scales = self.filter, self.scales
-        z = self._control.updated(self.e / max(gamma, 0.3) * self._direction, self._rate_share)
+        z = self._control.updated(self.newton / max(gamma, 0.3) * self._direction, self._rate_share)
         is_outside = bool((self._slack(known.smooth) < 0).any())
         if scales.force_square > ((1 + is_outside) * self._allowed) ** 2 * scales.gradient_square:
             z = 0.95 * z
@@ -241,7 +260,7 @@ class Tracker:
         known.rescale(factor)
         self._fit.rescale(factor)
         known.trend = known.trend * (gamma / scales.gamma)
-        known.correction = self.e * self._effect
+        known.correction = self.newton * self._effect
         # Other constraints may undo the correction, so no unusual change is counted on.
         usual = 2 * known.change_square.sqrt()
         estimate = known.mean + (known.steady_trend + known.correction).clamp(-usual, usual)

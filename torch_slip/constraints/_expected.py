@@ -182,7 +182,7 @@ class Average(Block):
             self._seeds = known.get("seeds", self._seeds)
             seed = int(self._seeds[self._ranks.rank % len(self._seeds)])
             feed.seek(seed, known.get("epoch", 0), known["position"])
-        if len(known["z"]) != self.size:
+        if len(known.get("z", ())) != self.size:
             return {}
         return _from_format_2(known) if "rows" in known else known
 
@@ -245,7 +245,7 @@ class Average(Block):
                 "the mean of hard + smooth - smooth.detach()."
             )
         self.reached = {p for p, flag in zip(scope.params, found) if flag and scope.moves(p)}
-        if unobserved and not any(found):
+        if self._ranks.read(means.isnan().any()):  # An absent group may have parameters of its own.
             self.reached = set(scope.movable)
         self.others = [x for x in nodes if isinstance(x, torch.nn.Parameter) and x not in own]
         if self._ranks.differ(len(self.others)):
