@@ -74,8 +74,7 @@ class Multipliers:
         Otherwise a margin that cannot be reached would make its multiplier grow without end.
         """
         width = self._upper - self._lower
-        self._usual_most = allowed * self._unit
-        excess = (self._z.abs() / (self._usual_most + TINY)).clamp_min(1)
+        excess = (self._z.abs() / (allowed * self._unit + TINY)).clamp_min(1)
         depth = margin.minimum(_MAX_DEPTH * width) / excess.square()
         self._low, self._high = self._lower + depth, self._upper - depth
         self._scale = margin.minimum(width / 2) + TINY
@@ -122,7 +121,5 @@ class Multipliers:
     def updated(self, newton: Tensor, rate_share: float) -> Tensor:
         """The next z, after a Newton step with those multipliers."""
         z = self._z + self._integral + rate_share * _FOLLOW * newton
-        most = 10 * self._usual_most  # For an output without a gradient, nothing else stops z.
-        z = z.clamp(-most, most)
         has_faded = (z.abs() < _NEGLIGIBLE * self._unit) & (z.abs() < self._z.abs())
         return self._signed(z).masked_fill(has_faded, 0.0)

@@ -19,7 +19,7 @@ from ._filter import Filter
 from ._multipliers import Multipliers
 from ._slope import SlopeFit
 from ._vectors import CPU, TINY, Scalars
-from ._watch import Watch
+from ._watch import PATIENCE, Watch
 
 _FORGETTING = 0.05
 
@@ -253,6 +253,8 @@ class Tracker:
         self._memory |= {"others": others, "told": bool(is_told or is_disturbed)}
         known, scales = self.filter, self.scales
         z = self._control.updated(self.newton / max(gamma, 0.3) * self._direction, self._rate_share)
+        is_useless = (self.watch.waiting >= 2 * PATIENCE) & (z.abs() > self._z.abs())
+        z = self._z.where(is_useless, z)  # An output may have no gradient, and never answer.
         is_outside = bool((self._slack(known.smooth) < 0).any())
         if scales.force_square > ((1 + is_outside) * self._allowed) ** 2 * scales.gradient_square:
             z = 0.95 * z
