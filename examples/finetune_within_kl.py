@@ -19,7 +19,7 @@ from typing import Any
 
 import torch
 import transformers
-from _compare import MANUAL, Run, Runs, compare, grid, positive, print_table, save, text_file
+from _tuning import MANUAL, Run, Runs, compare, grid, positive, print_table, save, text_file
 from matplotlib.figure import Figure
 from peft import LoraConfig, PeftModel, get_peft_model
 from torch import Tensor

@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from _compare import MANUAL, Run, Runs, compare, grid, plot, positive, print_table, text_file
+from _tuning import MANUAL, Run, Runs, compare, grid, plot, positive, print_table, text_file
 from torch import Tensor, nn
 from torch.nn import functional as F
 

@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from _compare import Run, Runs, compare, grid, plot, positive, print_table
+from _tuning import Run, Runs, compare, grid, plot, positive, print_table
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from torch.nn import functional as F

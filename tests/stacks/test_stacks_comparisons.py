@@ -34,7 +34,7 @@ def after_constrained_steps(read):
 
 
 def test_tuning_prefers_a_setting_that_ends_inside_and_reports_new_seeds(example):
-    shared = example("_compare")
+    shared = example("_tuning")
 
     def train(method, seed, weight):
         return shared.Run(weight, {"seed": seed}, values={1: 1 / weight})
@@ -48,7 +48,7 @@ def test_tuning_prefers_a_setting_that_ends_inside_and_reports_new_seeds(example
 def test_the_gpt_learns_under_its_cap(example, tmp_path):
     norms = []
     flags = ["--steps=10", "--cap=1", "--lr=0.04", "--adam-lr=0.03", "--seeds=1"]
-    (tmp_path / "text").write_text(example("_compare").MANUAL[:8000], "utf-8")
+    (tmp_path / "text").write_text(example("_tuning").MANUAL[:8000], "utf-8")
     with after_constrained_steps(
         lambda groups: norms.append(max(torch.linalg.svdvals(m)[0] for m in groups[0]["params"]))
     ):
