@@ -17,7 +17,6 @@ from torch import Tensor
 
 from .._distributed._shards import Shards
 from .._functions._draws import Draws
-from .._sets._scaling import softened
 from .._solvers._layout import Layout
 from .._solvers._protocol import Gradients, Move, Outcome, Solver, Start, Step
 from .._solvers._slots import Slot, rate, store
@@ -107,8 +106,7 @@ class Controller(Solver):
 
     def _correction(self, step: Step, normals: Normals, move: Move) -> dict[Slot, Tensor]:
         """The sum of each constraint's Newton step along W·normal, which is to be subtracted."""
-        shards = step.ranks if step.ranks.sharded else Shards()
-        weights = softened(move.scalings(self._layout), self._elements, shards)
+        weights = move.soft_weights(self._layout, step.ranks if step.ranks.sharded else Shards())
         trackers, vectors = list(normals), list(normals.values())
         scaled = [[w * part for w, part in zip(weights, normal)] for normal in vectors]
         lengths = self._full_step(weights, move, trackers[0].scales.gradient_square)
@@ -118,10 +116,8 @@ class Controller(Solver):
         sizes = [tracker.newton for tracker in trackers]
         if sum(map(bool, sizes)) > 1:  # Constraints that push the same way share the work.
             both = _combination(vectors, sizes), _combination(scaled, sizes)
-            apart, (together,) = (
-                sum(e * e * g for e, g in zip(sizes, gains)),
-                self._dots(step, [both]),
-            )
+            (together,) = self._dots(step, [both])
+            apart = sum(size * size * gain for size, gain in zip(sizes, gains))
             for tracker in trackers:
                 tracker.newton *= apart / max(together, apart, TINY)
         sizes = [tracker.newton for tracker in trackers]
@@ -136,9 +132,7 @@ class Controller(Solver):
         lengths = []
         for w, (first, *others) in zip(weights, self._layout.groups):
             if move.scaling(first).second is not None:
-                lengths.append(
-                    w.reciprocal().sum() * rate(first.group) ** 2 * bool(rate(first.group))
-                )
+                lengths.append(w.reciprocal().sum() * rate(first.group) ** 2)
             elif isinstance(w, Tensor):
                 lengths.append(w.sum() * each)
             else:

@@ -123,7 +123,7 @@ class OneOutput(Solver):
             torch.sub(y, x, out=None if y is spare else spare)
             for y, x, spare in zip(points, starts, layout.scratch())
         ]
-        w = move.soft_weights(layout, function)
+        w = move.soft_weights(layout, function.shards)
         products, (value, lower, upper, roundoff, j_squared) = self._read(
             step, steps, jacobian, w, start
         )

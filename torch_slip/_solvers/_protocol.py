@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from .._distributed._ranks import Ranks
+from .._distributed._shards import Shards
 from .._sets._protocol import Block
 from .._sets._scaling import Scaling, softened
 from .._vector import elements
@@ -96,10 +97,10 @@ class Move(NamedTuple):
             return first
         return Scaling(layout.join_group(group, lambda slot: slot.blank().fill_(each[slot].rate)))
 
-    def soft_weights(self, layout: Layout, block: Block) -> list[Any]:
-        """The ``softened`` diagonal of W for each tensor of ``layout``, under ``block``."""
+    def soft_weights(self, layout: Layout, shards: Shards) -> list[Any]:
+        """The ``softened`` diagonal of W for each tensor of ``layout``, over all ``shards``."""
         size = sum(elements(slot.param) for group in layout.groups for slot in group)
-        return softened(self.scalings(layout), size, block.shards)
+        return softened(self.scalings(layout), size, shards)
 
 
 @dataclass

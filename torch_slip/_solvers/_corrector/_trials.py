@@ -42,7 +42,7 @@ class Trials:
     ) -> None:
         self.functions, self._layout, self._bare, self._sets = functions, layout, bare, sets
         self._base, self._ranks, self.shards = base, ranks, functions[0].shards
-        self.weights = base.soft_weights(layout, functions[0])
+        self.weights = base.soft_weights(layout, functions[0].shards)
         self.size = sum(elements(slot.param) for group in layout.groups for slot in group)
         self.start, ends = base.start.joined(layout), layout.gather(base.end.__getitem__)
         self.step = [(y - x).nan_to_num_(0.0, 0.0, 0.0) for y, x in zip(ends, self.start)]
