@@ -203,3 +203,19 @@ def test_slow_steps_at_repeated_eigenvalues_point_to_the_sets():
             optimizer.step()
             assert torch.linalg.eigvalsh((x + x.T) / 2).abs().max() < 1
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize(("momentum", "gamma"), [(0.9, 1.0), (0.0, 0.4)])
+def test_curvature_shortens_only_a_step_that_could_oscillate(momentum, gamma):
+    """Here z is 1/2 and W is 1.5, so zᵀc has a curvature of 1.5 in the norm of 1/W."""
+    torch.manual_seed(0)
+    pull, x = nn.functional.normalize(torch.randn(4, 32)), nn.Parameter(torch.zeros(4, 32))
+    lr, gammas = 1.5 * (1 - momentum), []
+    optimizer = SLIP([x], [lambda: x.square().sum(1) - 1], lr=lr, momentum=momentum)
+    for _ in range(200):
+        x.grad = 0.01 * torch.randn_like(x) - pull
+        optimizer.step()
+        gammas.append(optimizer.info.gamma)
+        assert x.double().norm(dim=1).max() < 1
+    assert sum(gammas[100:]) / 100 == pytest.approx(gamma, abs=0.05)
+    assert (x * pull).sum(1).min() > 0.98

@@ -351,3 +351,38 @@ def test_a_set_forgets_a_spike(build, spike):
         w.grad = spike * noise if step == 30 else w.detach() - goal
         optimizer.step()
     assert losses[-1] - losses[30] < 0.01 * (losses[0] - losses[30])
+
+
+def test_noise_does_not_keep_muon_far_inside_a_spectral_norm():
+    """The optimum is the rotation ``best``. An SVD clip has the right fixed points under Muon."""
+    torch.manual_seed(0)
+    best = torch.linalg.qr(torch.randn(32, 32)).Q
+    x, clipped = nn.Parameter(0.9 * best), nn.Parameter(0.9 * best)
+    optimizer = Constrained(wrapped("Muon", [x]), [SpectralNorm(x, 1)])
+    peer, gains = wrapped("Muon", [clipped]), []
+    for _ in range(200):
+        x.grad = clipped.grad = 0.2 * torch.randn(32, 32) - 0.1 * best
+        optimizer.step()
+        peer.step()
+        with torch.no_grad():
+            left, values, right = torch.linalg.svd(clipped)
+            clipped.copy_(left * values.clamp_max(1) @ right)
+            assert torch.linalg.matrix_norm(x.double(), 2) < 1
+            gains.append([(own * best).sum() for own in (x, clipped)])
+    ours, theirs = torch.tensor(gains[100:]).mean(0)
+    assert ours > 0.8 * theirs
+
+
+@pytest.mark.parametrize("name", ["Muon", "Adafactor"])
+def test_the_optimum_and_the_multiplier_of_a_spectral_norm(name):
+    torch.manual_seed(0)
+    centre, x = torch.randn(8, 12), nn.Parameter(torch.full((8, 12), 0.05))
+    optimizer = Constrained(wrapped(name, [x], 0.05), [SpectralNorm(x, 2)])
+
+    def loss():
+        return (x - centre).square().sum() / 2
+
+    descend(optimizer, loss, 300, lambda: torch.linalg.matrix_norm(x.double(), 2) < 2)
+    cut = (torch.linalg.svdvals(centre) - 2).relu()
+    assert loss().item() == pytest.approx(cut.square().sum().item() / 2, rel=1e-3)
+    assert optimizer.info.multipliers[0].item() == pytest.approx(cut.sum().item(), rel=0.03)

@@ -22,8 +22,8 @@ from ._base import Base, adam_scaling, sgd_scaling, sgd_traits
 _ADAMS = optim.Adam, optim.AdamW, optim.SparseAdam
 _SPARSE = optim.SparseAdam, optim.Adagrad
 _ELEMENTWISE = (
-    *(*_ADAMS, optim.Adadelta, optim.Adagrad, optim.Adamax, optim.ASGD),
-    *(optim.NAdam, optim.RAdam, optim.RMSprop, optim.Rprop),
+    *(*_ADAMS, optim.Adadelta, optim.Adafactor, optim.Adagrad, optim.Adamax),
+    *(optim.ASGD, optim.NAdam, optim.RAdam, optim.RMSprop, optim.Rprop),
 )
 
 _FIRST_STEPS, _PERIOD, _WEIGHT = 16, 4, 0.25

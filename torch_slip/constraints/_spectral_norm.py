@@ -23,13 +23,21 @@ from .._sets._matrices import (
 )
 from .._sets._projectable import Projectable
 from .._sets._protocol import Block, Constraint, Depth, Scope, UserView
-from .._sets._region import ProjectionInput, ProjectionResult
+from .._sets._region import ProjectionInput, ProjectionResult, Region
+from .._sets._scaling import Scaling
 from .._torch import local
 from .._vector import WIDE, rounding, working_dtype
 
 _MIN_FEW = 16
 _WELL_BELOW = 0.7
 """Singular values below this share of the limit fade fast enough from a subspace iteration."""
+
+_INERTIA = 16.0
+"""The factor on w under an optimizer that is not elementwise. The force changes that much slower.
+
+Muon gives a weak direction as long a step as a strong one. With w itself, the force from one noisy
+step outward would rule that direction, and throw its singular value far inside.
+"""
 
 
 class SpectralNorm(Constraint):
@@ -62,6 +70,7 @@ class SingularValues(Projectable):
     """The output σ₁ − ``radius`` of each matrix."""
 
     stored_as, slow_check = "SingularValues", True
+    _inertia = 1.0
 
     def __init__(
         self, label: str, tensor: Tensor, scope: Scope, radius: float, batched: bool
@@ -95,6 +104,13 @@ class SingularValues(Projectable):
 
     def mean(self, tensor: Tensor) -> Tensor:
         return self._matrix.mean(tensor)
+
+    def region(self, bounds: list[Block], elementwise: bool) -> Region:
+        self._inertia = 1.0 if elementwise else _INERTIA
+        return self
+
+    def weights(self, scalings: list[Scaling], sizes: list[int]) -> list[Any]:
+        return [self._inertia * w for w in super().weights(scalings, sizes)]
 
     def _limit(self, depth: Depth) -> float:
         return max(self._radius - depth.at(self._storage_error), self._radius / 2)

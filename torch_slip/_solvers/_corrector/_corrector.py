@@ -34,7 +34,8 @@ _FIRST = {"gamma": 1.0, "curvature": 0.0, "usual": 0.0, "margin": 0.0}
 """The first values of what is learned from step to step.
 
 ``gamma`` is the γ that is expected to pass, and ``margin`` is that of ``Corrections``. Per unit of
-learning rate, ``curvature`` is that of zᵀc, and ``usual`` is the typical squared length of a step.
+learning rate, ``curvature`` is the part of that of zᵀc which shortens the step, and ``usual`` is
+the typical squared length of a step.
 """
 
 
@@ -132,7 +133,7 @@ class _CorrectorStep:
         fading = 0.97 if first > 0.03 else 0.5  # A huge curvature comes from a spike.
         memory[functions[0]] |= gram.memory() | {
             "gamma": min(1.5 * (max(gamma, first / 10) if attempt else known["gamma"]), 1.0),
-            "curvature": max(curvature, fading * known["curvature"]),
+            "curvature": max(_unstable(curvature, solver), fading * known["curvature"]),
             "usual": usual,
             "margin": corrections.margin,
         }
@@ -166,3 +167,13 @@ class _CorrectorStep:
         )
         curvature = min(2 * rise / moved / rate, 1e100) if moved and 0 < rise < math.inf else 0.0
         return value, length / rate, math.sqrt(moved / trials.size) / gamma, curvature
+
+
+def _unstable(curvature: float, solver: Solver) -> float:
+    """The part of the ``curvature`` of zᵀc that the base optimizer cannot bear by itself.
+
+    Gradient descent diverges once γ·rate times the whole curvature is above 2, so plain SGD must
+    leave room for the loss's part. Momentum raises that limit, and an adaptive W falls to meet it,
+    so their γ is cut only to 2/(rate·curvature).
+    """
+    return curvature / 2 - 1 / solver.rate if solver.adds_force else curvature
