@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import json
 import math
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from operator import attrgetter
@@ -15,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn import Parameter
 
-from . import _checkpoint as checkpoint
+from ._checkpoint import Resumable, shape_mismatch
 from ._distributed._ranks import Ranks, check_across_ranks, refuse_zero_redundancy
 from ._distributed._shards import is_distributed, local
 from ._feasibility import restore
@@ -25,7 +24,7 @@ from ._hyperparameters import check_options, check_rate
 from ._info import Info, NoMultipliers, Summary, unknown_estimate
 from ._inputs import Constraints, constraint_list, refuse_module
 from ._modes import without_autograd
-from ._problem import Problem, device_of, kind_of
+from ._problem import Problem
 from ._rollback import rollback
 from ._sets._protocol import Constraint
 from ._solvers._slots import rate
@@ -34,7 +33,7 @@ from ._stepper import Stepper
 from ._summary import summaries
 from ._torch import shard
 from ._warn import warn
-from .errors import CheckpointError, ConstraintError, InfeasibleError, RestoredWarning
+from .errors import ConstraintError, InfeasibleError, RestoredWarning
 
 _STARTED_OUTSIDE = "Call find_feasible before training to avoid this message."
 _CHANGED = "A constraint, its data or the weights have changed since the last step."
@@ -42,12 +41,11 @@ _PER_BATCH = (
     " A callable that reads the loop's current batch is another function at each step, which no "
     "start can satisfy. Bound its mean over the batches with Expected, or give it fixed samples."
 )
-_NOT_LOADED = {"params": [], "capturable": False, "differentiable": False}
 
 _PROPERTIES = attrgetter("requires_grad", "dtype", "shape")
 
 
-class FeasibleOptimizer(torch.optim.Optimizer):
+class FeasibleOptimizer(Resumable):
     """The base class of the public optimizers, which keep the parameters inside constraints.
 
     Attributes:
@@ -66,7 +64,7 @@ class FeasibleOptimizer(torch.optim.Optimizer):
         check_options(mu, theta, on_infeasible)
         check_across_ranks(across_ranks)
         self.constraints = constraint_list(constraints)
-        self._options: dict[str, Any] = {
+        self._options = {
             "mu": None if mu is None else float(mu),
             "theta": None if theta is None else float(theta),
             "on_infeasible": on_infeasible,
@@ -78,10 +76,7 @@ class FeasibleOptimizer(torch.optim.Optimizer):
         """Go on from a checkpoint's ``document``. Constraints are bound at the next step."""
         self._base = self._make_base()
         self._stepper = self._make_stepper(self._base)
-        self._stepper.load(document.get("stepper", {}))
-        self._saved = list(zip(self.constraints, document.get("constraints", [])))
-        """Each constraint with its outline in the checkpoint, until a step has compared them."""
-        self._problem: Problem | None = None
+        super()._start(document)
         self._stepped: Problem | None = None
         """The problem of the last step that was accepted."""
         self._report: tuple[Info | None, Info] = None, Info()
@@ -93,39 +88,13 @@ class FeasibleOptimizer(torch.optim.Optimizer):
     def _make_stepper(self, base: Base) -> Stepper:
         return DefaultStepper(base, self._options["mu"], self._options["theta"])
 
-    # What a subclass defines.
+    # What a subclass defines, beside what ``Resumable`` asks for.
 
     def _make_base(self) -> Base:
         raise NotImplementedError
 
-    def _method(self) -> str:
-        """The name under which checkpoints are written."""
-        raise NotImplementedError
-
-    def _check_group(self, group: dict[str, Any]) -> None:
-        raise NotImplementedError
-
     def _check_rate(self, group: dict[str, Any]) -> None:
         check_rate(group)
-
-    def _has_own_shape(self, name: str) -> bool:
-        """Whether a tensor of that name in a parameter's state must have the parameter's shape."""
-        raise NotImplementedError
-
-    def _check_plain_checkpoint(self, groups: list[dict[str, Any]]) -> None:
-        """Refuse the ``groups`` of an unconstrained optimizer, unless this one can replace it."""
-        raise NotImplementedError
-
-    def _adopt(self, loaded: dict[str, Any]) -> None:
-        """Finish PyTorch's part of loading a checkpoint that has passed all checks."""
-        raise NotImplementedError
-
-    def _for_pytorch(self, given: dict[str, Any]) -> dict[str, Any]:
-        """What PyTorch's own loader is to see of a checkpoint."""
-        return given
-
-    def _pack(self, packed: dict[str, Any]) -> None:
-        """Edit what PyTorch has packed for a checkpoint."""
 
     def _before_binding(self) -> None:
         """Check changes that the user made directly to a wrapped optimizer."""
@@ -249,12 +218,6 @@ class FeasibleOptimizer(torch.optim.Optimizer):
         sharded = any(g is not None and is_distributed(g) for g in grads)
         return not (self._ranks().worst([float(moving)])[0] if sharded else moving)
 
-    def _ranks(self) -> Ranks:
-        return Ranks(device_of(self._params()), self._options["across_ranks"], self._process_group)
-
-    def _params(self) -> list[Tensor]:
-        return list(dict.fromkeys(p for group in self.param_groups for p in group["params"]))
-
     def _current_problem(self) -> Problem:
         """The constraints on the parameters, bound again if either has changed."""
         ranks = self._ranks() if self._problem is None else self._problem.ranks
@@ -301,9 +264,8 @@ class FeasibleOptimizer(torch.optim.Optimizer):
         if constraints:
             refuse_zero_redundancy()
         for param in params:
-            if reason := checkpoint.shape_mismatch(
-                self._base.state.get(param, {}), param, self._has_own_shape
-            ):
+            state = self._base.state.get(param, {})
+            if reason := shape_mismatch(state, param, self._has_own_shape):
                 raise ValueError(
                     f"A parameter was resized: {reason}. Resize its moments too, or drop them "
                     "with del optimizer.state[parameter]."
@@ -313,13 +275,11 @@ class FeasibleOptimizer(torch.optim.Optimizer):
         ran: dict[int, torch.nn.Module] = {}
         with watching_modules(lambda module: ran.update({id(module): module})):
             problem = Problem(params, constraints, self._ranks(), movable)
-        own, keys = checkpoint.outline_of(problem), constraints.identifiers()
-        checkpoint.require_same_constraints(self._saved_outline(), own, keys)
         # After one step of a warm-up, the weights may rightly still be at the centre.
-        if self._saved and self.info.step > 1:
+        if self._match_saved(problem) and self.info.step > 1:
             for notice in filter(None, [block.resumption_notice() for block in problem.blocks]):
                 warn(notice)
-        self._saved, self._eval_modules = [], [m for m in ran.values() if not m.training]
+        self._eval_modules = [m for m in ran.values() if not m.training]
         return problem
 
     def _restore(self, problem: Problem, undo: ExitStack) -> None:
@@ -357,112 +317,3 @@ class FeasibleOptimizer(torch.optim.Optimizer):
                 RestoredWarning,
             )
             self._warned = True
-
-    # Checkpoints and copies.
-
-    def _saved_outline(self) -> list[list[Any]]:
-        """The kind of each constraint, with its shapes if a checkpoint has just given them."""
-        saved = {id(constraint): outline for constraint, outline in self._saved}
-        return [saved.get(id(c), [kind_of(c), None]) for c in self.constraints]
-
-    def _document(self) -> dict[str, Any]:
-        if self._problem is not None and self._problem.constraints == self.constraints:
-            outline = checkpoint.outline_of(self._problem)
-        else:
-            outline = self._saved_outline()
-        with host_for(self._params()):
-            stepper = self._stepper.state()
-        return {"method": self._method(), "constraints": outline, "stepper": stepper}
-
-    def state_dict(self) -> dict[str, Any]:
-        """The optimizer's state, as tensors and plain values that ``weights_only=True`` loads."""
-
-        def pack(_: Any, packed: dict[str, Any]) -> None:
-            self._pack(packed)
-            described = {
-                "marks": checkpoint.digests_of(self.constraints, self._params()),
-                "entries": checkpoint.entries_of(packed, self.param_groups),
-            }
-            checkpoint.pack(packed, self._document() | described)
-
-        with self.register_state_dict_post_hook(pack, prepend=True):
-            return super().state_dict()
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume from ``state_dict``, or from one of the PyTorch optimizer that this replaces.
-
-        One that is damaged or does not fit raises ``CheckpointError``, and changes nothing.
-        """
-        loaded: dict[str, Any] = {}
-
-        def check(_: Any, given: dict[str, Any]) -> dict[str, Any]:
-            document = checkpoint.unpack(given)
-            self._check_document(document, given["param_groups"])
-            self._check_entries(given, document.get("entries"))
-            loaded.update(given, document=document)
-            return self._for_pytorch(given)
-
-        def adopt(_: Any) -> None:
-            self._adopt(loaded)
-            self._start(loaded["document"])
-
-        if not isinstance(state_dict, dict):  # PyTorch would fail before any hook.
-            checkpoint.unpack(state_dict)
-        with (
-            self.register_load_state_dict_pre_hook(check),
-            self.register_load_state_dict_post_hook(adopt, prepend=True),
-        ):
-            super().load_state_dict(state_dict)
-
-    def _check_document(self, document: dict[str, Any], groups: list[dict[str, Any]]) -> None:
-        if not document:
-            self._check_plain_checkpoint(groups)
-            return
-        checkpoint.require_same_method(document["method"], self._method())
-        keys = self.constraints.identifiers()
-        own: list[list[Any]] = [[kind_of(constraint), None] for constraint in self.constraints]
-        checkpoint.require_same_constraints(document["constraints"], own, keys)
-        params = self._params()
-        for index, (_, shapes) in enumerate(document["constraints"]):
-            # A callable may not be ready to run yet. Its shape is then compared at the first step.
-            if shapes is not None:
-                with suppress(Exception):
-                    alone = partial(Problem, params, [self.constraints[index]])
-                    (own[index],) = checkpoint.outline_of(without_autograd(alone, params))
-        checkpoint.require_same_constraints(document["constraints"], own, keys)
-        marks = checkpoint.digests_of(self.constraints, params)
-        checkpoint.require_same_order(document.get("marks", []), marks)
-
-    def _check_entries(self, given: dict[str, Any], entries: dict[str, Any] | None) -> None:
-        refusal = None
-        try:
-            checkpoint.require_sound_entries(given, entries, self, self._has_own_shape)
-            for saved, live in zip(given["param_groups"], self.param_groups):
-                self._check_group(live | saved | _NOT_LOADED)
-        except CheckpointError as error:
-            refusal = error
-        except ValueError as error:
-            refusal = CheckpointError(f"The checkpoint has an option that cannot be used. {error}")
-        # Each rank has seen only its own shards.
-        if any(map(is_distributed, self._params())) and self._ranks().worst([bool(refusal)])[0]:
-            refusal = refusal or CheckpointError(
-                "Another rank found its part of the checkpoint damaged. See its traceback."
-            )
-        if refusal:
-            raise refusal
-
-    def __getstate__(self) -> dict[str, Any]:
-        if self._process_group is not None:
-            raise CheckpointError("A process group cannot be copied. Use state_dict() instead.")
-        return super().__getstate__() | {
-            "constraints": self.constraints,
-            "_options": self._options,
-            "_process_group": None,
-            "_document": json.dumps(self._document()),
-        }
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        document = state.pop("_document", None)
-        super().__setstate__(state)
-        if document is not None:
-            self._start(json.loads(document))
