@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
 from itertools import groupby
 from operator import attrgetter
 from typing import Any
@@ -15,11 +16,14 @@ from ._torch import foreach_add, foreach_div, foreach_mul, foreach_norm, foreach
 WIDE = torch.float64
 """The dtype of constraint values, multipliers and every sum over a whole tensor."""
 
+Term = Callable[[Tensor], Tensor]
+"""An elementwise function."""
+
 # On a CPU, a norm or an inner product adds float32 numbers one after another, and loses up to
 # 1e-3 of a sum over millions. Pieces of these lengths keep that near 1e-7 for a norm, which decides
 # feasibility, and 1e-5 for an inner product.
 _NORM_PIECE = 512
-_DOT_PIECE = 1 << 17
+_PIECE = 1 << 17
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -55,11 +59,28 @@ def ceiling(dtype: torch.dtype) -> float:
     return 1e60 if dtype is WIDE else 1e12
 
 
+def pieces(x: Tensor) -> Sequence[Tensor]:
+    """``x`` cut along its first dimension, so that on a CPU temporaries fit in the cache."""
+    if x.numel() <= _PIECE or not x.is_cpu:
+        return [x]
+    return x.split(max(_PIECE * len(x) // x.numel(), 1))
+
+
+def sum_of(term: Term, x: Tensor, dims: tuple[int, ...] = ()) -> Tensor:
+    """The sum of the elementwise ``term`` of ``x`` over ``dims``, or over all, in ``pieces``."""
+    if len(parts := pieces(x)) == 1:
+        return term(x).sum(dims or None)
+    sums = (term(part).sum(dims or None) for part in parts)
+    if dims and 0 not in dims:
+        return torch.cat(list(sums))
+    return reduce(Tensor.add_, sums, next(sums).to(WIDE)).to(x.dtype)
+
+
 def sum_of_squares(x: Tensor) -> Tensor:
     """Σx², good to a few roundings."""
-    if x.numel() > _DOT_PIECE and x.numel() % _NORM_PIECE == 0 and x.is_contiguous():
-        x = torch.linalg.vector_norm(x.view(-1, _NORM_PIECE), 2, 1)  # This spares a temporary.
-    return (x * x).sum()
+    if x.numel() > _PIECE and x.numel() % _NORM_PIECE == 0 and x.is_contiguous():
+        x = torch.linalg.vector_norm(x.view(-1, _NORM_PIECE), 2, 1)  # This needs no temporary.
+    return sum_of(torch.square, x)
 
 
 def plus(x: Any, y: Any, factor: Tensor | float) -> Any:
@@ -89,14 +110,8 @@ def dot(left: Iterable[Tensor], right: Iterable[Tensor]) -> Tensor:
     terms: list[Tensor] = []
     for pair in zip(left, right):
         a, b = pair if pair[0].dtype is pair[1].dtype else (t.to(WIDE) for t in pair)
-        terms += map(torch.dot, _dot_pieces(a), _dot_pieces(b))
+        terms += map(torch.dot, pieces(a.reshape(-1)), pieces(b.reshape(-1)))
     return terms[0].to(WIDE) if len(terms) == 1 else torch.stack(terms).sum(dtype=WIDE)
-
-
-def _dot_pieces(tensor: Tensor) -> Sequence[Tensor]:
-    flat = tensor.reshape(-1)
-    is_long = len(flat) > _DOT_PIECE and flat.is_cpu and flat.dtype is not WIDE
-    return flat.split(_DOT_PIECE) if is_long else [flat]
 
 
 def running_sum(x: Tensor, dim: int) -> Tensor:

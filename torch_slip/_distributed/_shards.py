@@ -13,7 +13,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .._torch import is_distributed, local, shard
-from .._vector import WIDE, real_shape
+from .._vector import WIDE, Term, real_shape, sum_of
 from ..errors import ConstraintError
 
 LONGEST_ROW = 8192
@@ -22,6 +22,8 @@ LONGEST_ROW = 8192
 
 def local_like(tensor: Any, param: Any) -> Tensor:
     """The part of ``tensor`` (a gradient, say) that matches this process's part of ``param``."""
+    if type(tensor) is Tensor and not tensor.is_complex():
+        return tensor
     if is_distributed(tensor):
         if tensor.placements != param.placements:
             tensor = tensor.redistribute(placements=param.placements)
@@ -194,9 +196,9 @@ class Slices:
             part = whole
         return self._shards.sum(part.reshape(-1))
 
-    def sum(self, tensor: Tensor) -> Tensor:
-        """The sum of each slice of this process's ``tensor`` and of the other shards."""
-        return self.collect(tensor.sum(self.dims, keepdim=True) if self.dims else tensor)
+    def sum(self, tensor: Tensor, term: Term = torch.positive) -> Tensor:
+        """The sum of ``term`` over each slice of this process's ``tensor`` and the other shards."""
+        return self.collect(sum_of(term, tensor, self.dims) if self.dims else term(tensor))
 
     def norms(self, tensor: Tensor, longest: int = LONGEST_ROW) -> Tensor:
         """The norm of each slice, in the dtype of ``tensor``.
@@ -207,11 +209,11 @@ class Slices:
         if is_short and tensor.is_contiguous() and not self._shards.group:
             norms = torch.linalg.vector_norm(tensor, 2, self.dims)
             return norms if norms.dim() == 1 else norms.view(-1)
-        return self.sum(tensor * tensor).sqrt_().to(tensor.dtype)
+        return self.sum(tensor, torch.square).sqrt_().to(tensor.dtype)
 
-    def mean(self, tensor: Tensor) -> Tensor:
-        """The mean of each slice."""
-        return (self.sum(tensor) / max(self.length, 1)).to(tensor.dtype)
+    def mean(self, tensor: Tensor, term: Term = torch.positive) -> Tensor:
+        """The mean of ``term`` over each slice."""
+        return (self.sum(tensor, term) / max(self.length, 1)).to(tensor.dtype)
 
     def max(self, tensor: Tensor) -> Tensor:
         """The maximum of each slice, shaped to broadcast over this process's ``tensor``."""

@@ -13,7 +13,18 @@ from torch import Tensor
 
 from .._distributed._shards import LONGEST_ROW, Slices, own_part
 from .._torch import local
-from .._vector import WIDE, dot, larger, largest, smaller, storable, sum_of_squares, working_dtype
+from .._vector import (
+    WIDE,
+    Term,
+    dot,
+    larger,
+    largest,
+    smaller,
+    storable,
+    sum_of,
+    sum_of_squares,
+    working_dtype,
+)
 from ..errors import ConstraintError
 from ._bounded_norms import BoundedNorms
 from ._joint_slices import JointSlices
@@ -292,12 +303,12 @@ class Ball(Norms):
         whole = sums[0].to(WIDE) if len(sums) == 1 else torch.stack(sums).sum(0, dtype=WIDE)
         return self.shards.sum(whole if self.count > 1 else whole.view(1))
 
-    def sums(self, tensors: Sequence[Tensor]) -> Tensor:
-        return self._total([t.sum(1) if self.count > 1 else t.sum() for t in tensors])
+    def sums(self, tensors: Sequence[Tensor], term: Term = torch.positive) -> Tensor:
+        return self._total([sum_of(term, t, (1,) if self.count > 1 else ()) for t in tensors])
 
     def squares(self, tensors: Sequence[Tensor]) -> Tensor:
         if self.count > 1:
-            return self.sums([t * t for t in tensors])
+            return self.sums(tensors, torch.square)
         return self._total([sum_of_squares(t.to(working_dtype(t.dtype))) for t in tensors])
 
     def spread(self, outputs: Tensor, points: Sequence[Tensor]) -> list[Tensor]:

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._torch import local
-from .._vector import WIDE, dot
+from .._vector import WIDE, Term, dot, sum_of
 from ._dykstra import SWEEPS, Point, in_order, store_and_check, sweeps
 from ._protocol import Block, Depth
 from ._region import ForceInput, ProjectionInput, ProjectionResult, Region
@@ -65,8 +65,8 @@ class Overlap(Region):
         return 0.5 - torch.stack([block.holds() for block in self.blocks]).all().to(WIDE)
 
     def weights(self, scalings: list[Scaling], sizes: list[int]) -> list[Any]:
-        def total(parts: list[Tensor]) -> Tensor:
-            return self.shards.sum(torch.stack([part.sum().to(WIDE) for part in parts]).sum())
+        def total(parts: list[Tensor], term: Term) -> Tensor:
+            return self.shards.sum(torch.stack([sum_of(term, x).to(WIDE) for x in parts]).sum())
 
         return [pooled(scalings, sizes, total)]
 

@@ -196,7 +196,7 @@ class Region(ABC):
         """w for each of the points, which have ``sizes`` elements in each region."""
         if self.diagonal:
             return softened(scalings, sum(sizes), self.shards)
-        return [scaling.averaged(self.mean) for scaling in scalings]
+        return [scaling.averaged(lambda x, term: self.mean(term(x))) for scaling in scalings]
 
     def add_force(self, inputs: ForceInput) -> Any:
         """Write g + F to ``inputs.out``, and return the multipliers of that force."""

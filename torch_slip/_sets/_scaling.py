@@ -9,9 +9,11 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._distributed._shards import Shards
+from .._vector import Term
 
 _SOFTENING = 0.1
 
@@ -27,11 +29,11 @@ class Scaling(NamedTuple):
         """W as a number, or as a tensor that is not to be written to."""
         return self.rate if self.second is None else self.over(self.second.sqrt())
 
-    def averaged(self, mean: Callable[[Tensor], Tensor]) -> Any:
-        """W as one number for each group of elements over which ``mean`` averages."""
+    def averaged(self, mean: Callable[[Tensor, Term], Tensor]) -> Any:
+        """W as one number for each group of elements over which ``mean`` averages a term."""
         if self.second is not None:
-            return self.over(mean(self.second.sqrt()))
-        return mean(self.rate) if isinstance(self.rate, Tensor) else self.rate
+            return self.over(mean(self.second, torch.sqrt))
+        return mean(self.rate, torch.positive) if isinstance(self.rate, Tensor) else self.rate
 
     def over(self, root: Tensor, lift: Any = 0.0) -> Tensor:
         """W from ``root`` + ``lift``, the root of the second moment. It overwrites ``root``."""
@@ -43,18 +45,18 @@ class Scaling(NamedTuple):
 
 
 def pooled(
-    scalings: Sequence[Scaling], sizes: Sequence[int], total: Callable[[list[Tensor]], Tensor]
+    scalings: Sequence[Scaling], sizes: Sequence[int], total: Callable[[list[Tensor], Term], Tensor]
 ) -> Any:
-    """One number for W on several tensors of ``sizes`` elements, which ``total`` adds up."""
+    """One number for W on several tensors of ``sizes`` elements, where ``total`` sums a term."""
     parts = list(zip(scalings, sizes))
     known = [(own, size) for own, size in parts if own.second is not None]
     weight = sum(
-        total([own.rate]) if isinstance(own.rate, Tensor) else own.rate * size
+        total([own.rate], torch.positive) if isinstance(own.rate, Tensor) else own.rate * size
         for own, size in parts
         if own.second is None
     )
     if known:
-        roots = total([own.second.sqrt() for own, _ in known if own.second is not None])
+        roots = total([own.second for own, _ in known if own.second is not None], torch.sqrt)
         root = roots / sum(size for _, size in known) + known[0][0].eps
         weight = weight + sum(own.rate * size for own, size in known) / root
     return weight / max(sum(sizes), 1)

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._distributed._ranks import Ranks
@@ -95,8 +96,9 @@ def adam_scaling(slot: Slot, second: Tensor) -> Scaling:
     return Scaling(rate(group) * bias, second, max(float(group["eps"]) * bias, 1e-20))
 
 
-def trial_step(slot: Slot, gradient: Tensor) -> Tensor:
-    """Roughly the step that the optimizer would take on ``gradient``, without momentum."""
+def trial_rate(slot: Slot, gradient: Tensor) -> Tensor | float:
+    """The factor on ``gradient`` that gives roughly the optimizer's step, without momentum."""
     if slot.traits.adaptive and gradient.numel():
-        gradient = gradient / (gradient.abs().amax() + 1e-8)
-    return gradient * -rate(slot.group)
+        peak = torch.stack(gradient.aminmax()).abs().amax().to(slot.dtype)
+        return -rate(slot.group) / (peak + 1e-8)
+    return -rate(slot.group)

@@ -12,7 +12,7 @@ from .._distributed._shards import Shards, shards_of
 from .._solvers._margin import Margin
 from .._solvers._protocol import Gradients
 from .._solvers._slots import Slot, rate
-from .._vector import WIDE
+from .._vector import WIDE, sum_of
 from ._base import sgd_scaling
 from ._plan import Plan
 
@@ -99,12 +99,12 @@ def measure_decrease(plan: Plan, gradients: Gradients, top: float) -> Tensor:
     for (slot, *_), g, x in zip(
         layout.groups, layout.join(gradients.dense), layout.join(Slot.read)
     ):
-        squares, shards = g.square().sum(), shards_of([slot.param], "A constraint")
+        squares, shards = sum_of(torch.square, g), shards_of([slot.param], "A constraint")
         if slot.traits.adaptive:
-            decrease = g.abs().sum() * (rate(slot.group) / top)
+            decrease = sum_of(torch.abs, g) * (rate(slot.group) / top)
         else:
             decrease = squares * (rate(slot.group) ** 2 / sgd_scaling(slot).rate / top)
-        part = torch.stack([decrease, squares, x.square().sum()])
+        part = torch.stack([decrease, squares, sum_of(torch.square, x)])
         sums[shards] = part.to(plan.problem.ranks.device, WIDE) + sums.get(shards, 0.0)
     decrease, gradient, size = torch.stack([shards.sum(part) for shards, part in sums.items()]).sum(
         0

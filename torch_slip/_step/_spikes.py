@@ -15,7 +15,7 @@ from .._rollback import rollback
 from .._solvers._protocol import Gradients
 from .._solvers._slots import Slot
 from .._vector import ceiling, norms
-from ._base import trial_step
+from ._base import trial_rate
 from ._plan import Plan
 
 _SPIKE = 10.0
@@ -85,7 +85,7 @@ def _comes_from_a_boundary(plan: Plan, gradients: dict[Slot, Tensor]) -> bool:
     with rollback(params, always=True) as start:
         for sign in (-1.0, 1.0):
             for (slot, gradient), x in zip(gradients.items(), start):
-                slot.x.copy_(x + sign * trial_step(slot, gradient))
+                slot.x.copy_(x + gradient.to(slot.dtype) * (sign * trial_rate(slot, gradient)))
             peaks.append([block.max_value().nan_to_num(math.inf, math.inf) for block in blocks])
     uphill, downhill = ranks.read_all(*peaks)
     return any(up > 0 and down < _ONE_SIDED * up for up, down in zip(uphill, downhill))

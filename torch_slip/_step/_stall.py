@@ -7,10 +7,10 @@ from torch import Tensor
 
 from .._solvers._protocol import Gradients, Outcome
 from .._solvers._slots import Slot
-from .._vector import WIDE
+from .._vector import WIDE, pieces
 from .._warn import warn
 from ..errors import StallWarning
-from ._base import trial_step
+from ._base import trial_rate
 from ._plan import Plan
 
 _PATIENCE = 20
@@ -103,8 +103,9 @@ def _movement(plan: Plan, gradients: Gradients) -> Tensor:
     found = []
     for group in _coarsest(plan):
         start, gradient = (plan.layout.join_group(group, of) for of in (Slot.read, gradients.dense))
-        move = trial_step(group[0], gradient)
-        length = torch.linalg.vector_norm(move).nan_to_num(0.0, 0.0)
-        changed = (move.add_(start).to(group[0].x.dtype) != start).any()
+        factor, dtype = trial_rate(group[0], gradient), group[0].x.dtype
+        length = (torch.linalg.vector_norm(gradient) * -factor).nan_to_num(0.0, 0.0)
+        pairs = zip(pieces(start), pieces(gradient))
+        changed = torch.stack([((x + g * factor).to(dtype) != x).any() for x, g in pairs]).any()
         found.append(torch.stack([length, changed]).to(plan.problem.ranks.device, WIDE))
     return torch.stack(found).amax(0)

@@ -122,6 +122,7 @@ class Bounds(Block):
 
     def max_value_at(self, x: Tensor) -> Tensor:
         """The largest of this process's outputs at ``x``, found without listing them."""
+        x = torch.stack(x.aminmax()) if self.ends and x.numel() else x
         x = x.to(working_dtype(self.tensor.dtype))
         value = torch.maximum(self.lower.to(x.dtype) - x, x - self.upper.to(x.dtype))
         if self.fixed is not None:

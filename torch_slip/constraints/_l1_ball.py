@@ -19,7 +19,7 @@ from .._sets._projectable import Projectable
 from .._sets._protocol import Block, Constraint, Depth, Scope, UserView
 from .._sets._region import Join, ProjectionInput, ProjectionResult
 from .._torch import local
-from .._vector import WIDE, dot, rounding, smaller, working_dtype
+from .._vector import WIDE, Term, dot, rounding, smaller, sum_of, working_dtype
 from ..errors import ConstraintError
 
 _MAX_ROUNDS = 100
@@ -100,10 +100,12 @@ class L1Block(Projectable):
             joint._centers = join(lambda param: centers[param].expand_as(local(param)))
         return joint
 
-    def _total(self, parts: Iterable[Tensor]) -> Tensor:
-        """The sum over each ball, ready to broadcast."""
-        dims = (1, True) if self.count > 1 else ()
-        sums = [part.sum(*dims) if part.dim() else part for part in parts]
+    def _total(self, parts: Iterable[Tensor], term: Term | None = None) -> Tensor:
+        """The sum over each ball of the elements, or of their ``term``, ready to broadcast."""
+        if self.count > 1:
+            sums = [(term(part) if term else part).sum(1, True) for part in parts]
+        else:
+            sums = [sum_of(term, part) if term else part.sum() for part in parts]
         return self.shards.sum(sum(sums[1:], sums[0].to(WIDE)) if len(sums) > 1 else sums[0])
 
     def offset(self, tensor: Tensor, point: Tensor | None = None) -> Tensor:
@@ -124,7 +126,7 @@ class L1Block(Projectable):
 
     def excess(self, points: list[Tensor], roundings: float = 0.0) -> Tensor:
         offsets = self._offsets(points) + list(map(self.offset, self._frozen))
-        found = self._total(map(torch.abs, offsets))
+        found = self._total(offsets, torch.abs)
         if roundings:
             found = (found + roundings * self._share * self._radii).maximum(self._naive(offsets))
         return (found - self._radii).amax() if self.count > 1 else found - self._radii
@@ -142,13 +144,13 @@ class L1Block(Projectable):
         return left - smaller(depth.at(self._share * self._radii + self._storage_error), left / 2)
 
     def _rounds(
-        self, offsets: list[Tensor], w: list[Any], budget: Any, z: Tensor
+        self, sizes: list[Tensor], w: list[Any], budget: Any, z: Tensor
     ) -> Iterator[tuple[list[Tensor], Tensor, Tensor, Tensor]]:
-        """Yields what is kept, max(|offset| − z·w, 0), with its sum, z, and the sum's last slope.
+        """Yields what is kept, max(size − z·w, 0), with its sum, z, and the sum's last slope.
 
         Newton's method rises to the z that spends the budget, after a first step to below it.
         """
-        sizes, kept = list(map(torch.abs, offsets)), list(map(torch.empty_like, offsets))
+        kept = list(map(torch.empty_like, sizes))
         w = [own if torch.is_tensor(own) else x.new_full((), own) for own, x in zip(w, kept)]
         slope = z
         while True:
@@ -168,7 +170,7 @@ class L1Block(Projectable):
     def nearest(self, target: list[Tensor], w: list[Any], depth: Depth) -> list[Tensor]:
         offsets, budget = self._offsets(target), self._budget(depth)
         last = target[0].new_full((self.count, 1) if self.count > 1 else (), -1, dtype=WIDE)
-        rounds = islice(self._rounds(offsets, w, budget, last + 1), _MAX_ROUNDS)
+        rounds = islice(self._rounds([*map(torch.abs, offsets)], w, budget, last + 1), _MAX_ROUNDS)
         for kept, total, z, _ in rounds:  # noqa: B007
             if not ((total > budget) & (z > last)).any():
                 break
@@ -182,11 +184,13 @@ class L1Block(Projectable):
             return super().project_step(update)
         offsets, budget = self._offsets(update.targets), self._budget(update.depth)
         first = update.z.view((-1, 1) if self.count > 1 else ())
-        rounds = self._rounds(offsets, update.w, budget, first)
+        rounds = self._rounds(sizes := list(map(torch.abs, offsets)), update.w, budget, first)
         *_, (kept, total, z, slope) = islice(rounds, 2 + math.ceil(update.effort))
         error = (total - (budget + self._share * self._radii)).addcmul(z, slope, value=-_ERROR)
         points = self._points(offsets, kept, budget / total)
-        return update.result(points, z=z.view(-1), error=error.amax())
+        parts = zip(update.targets, points, update.w, sizes)  # The sizes' memory is free now.
+        forces = [torch.sub(y, x, out=out).div_(w) for y, x, w, out in parts]
+        return ProjectionResult(points, forces, z.view(-1), error=error.amax())
 
     def lifted(self) -> tuple[Constraint, list[Tensor]]:
         smooth_form = LiftedL1Ball(self)
