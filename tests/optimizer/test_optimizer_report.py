@@ -103,3 +103,22 @@ def test_names_reach_every_message_and_survive_edits_and_copies():
         optimizer.step()
     for own in optimizer, copy.deepcopy(optimizer):
         assert {"constraint_0/value", "small/value"} <= own.info.scalars().keys()
+
+
+@pytest.mark.parametrize("cause", ["rate", "gradient"])
+@pytest.mark.parametrize("name", ["ball", "box", "spectral", "eigenvalues", "ordered", "callable"])
+def test_a_constraint_that_stops_moving_keeps_its_multiplier(name, cause):
+    build, _, multiplier, *_ = CASES[name]
+    x, other = (nn.Parameter(torch.zeros(2, 2, dtype=torch.float64)) for _ in range(2))
+    ball = sets.L2Ball(other, 1)
+    constraints = {name: build(x), "other": ball}
+    find_feasible([x, other], constraints)
+    optimizer = SLIP([{"params": [x]}, {"params": [other]}], constraints, lr=0.3)
+    for step in range(203):
+        x.grad, other.grad = x.detach() - GOAL, -GOAL
+        if step >= 200:
+            ball.radius += 1  # Then the constraints are bound anew in each step.
+            optimizer.param_groups[0]["lr"] *= cause != "rate"
+            x.grad = None if cause == "gradient" else x.grad
+        optimizer.step()
+    assert optimizer.info.scalars()[f"{name}/multiplier"] == pytest.approx(multiplier, rel=0.02)

@@ -1,4 +1,4 @@
-"""Under a ball, a box or row norms, a step needs one copy of the parameters, and one for a force."""
+"""Under a ball, a box or row norms, a step needs a copy of the parameters and one for a force."""
 
 import pytest
 import torch
@@ -12,7 +12,7 @@ SHAPE = 1001, 900  # Not a whole number of the pieces in which large tensors are
 
 SETS = {
     "L2Ball": (lambda x: L2Ball(x, 32), lambda x: x.norm() < 32),
-    "Box": (lambda x: Box(x, 0, 0.035), lambda x: 0 < x.min() and x.max() < 0.035),
+    "Box": (lambda x: Box(x, 0, 0.035), lambda x: x.min() > 0 and x.max() < 0.035),
     "rows": (lambda x: MaxNorm(x, 1.01), lambda x: x.norm(dim=1).max() < 1.01),
     "columns": (lambda x: MaxNorm(x, 1.06, dim=1), lambda x: x.norm(dim=0).max() < 1.06),
     "UnitNorm": (UnitNorm, lambda x: (x.norm(dim=1) - 1).abs().max() < 2e-6),

@@ -191,7 +191,8 @@ class Interior(Solver):
             pushed = problem.operator.vjp_at(solution.step, solution.multipliers)
             held = (base.wanted - solution.step) * base.inverse - pushed
             for slot, box in self._boxes.items():
-                outcome.multipliers.append(partial(box.multipliers, held[self.slots.index(slot)]))
+                report = partial(box.multipliers, held[self.slots.index(slot)])
+                outcome.multipliers |= dict.fromkeys(box.blocks, report)
         if -length < CUT:
             outcome.cut = self._culprit(at, failures)
         return outcome

@@ -183,7 +183,8 @@ class JointStep:
             outcome.max_value = found.get("max_value", excess - region.roundoff)
             outcome.theta = max(self._theta, region.roundoff)
         outcome.writes = [partial(self._commit, result, self._new_z, found.get("hint"))]
-        outcome.multipliers = [partial(joint.multipliers, result.bound_forces)]
+        report = partial(joint.multipliers, result.bound_forces)
+        outcome.multipliers = dict.fromkeys(joint.blocks, report)
         return outcome
 
     def give_up(self, move: Move) -> Outcome:

@@ -30,6 +30,9 @@ Memory = dict[Any, dict[str, Any]]
 Checkpoints store each block's dict, so its keys must never be renamed.
 """
 
+Report = Callable[[], dict[Any, Tensor]]
+"""Computes the multipliers of some blocks, when the user asks for them."""
+
 
 @dataclass
 class Step:
@@ -112,8 +115,8 @@ class Outcome:
     theta: float = math.inf
     gamma: float = 1.0
     memory: Memory = field(default_factory=dict)
-    multipliers: list[Callable[[], dict[Any, Tensor]]] = field(default_factory=list)
-    """Functions that compute the multipliers which are not in ``memory``, for the report."""
+    multipliers: dict[Block, Report] = field(default_factory=dict)
+    """For the blocks whose multipliers are not in ``memory``. Several may share one ``Report``."""
     writes: list[Callable[[], None]] = field(default_factory=list)
     """Functions that update state which is too large for ``memory``."""
     cut: Any = None
@@ -129,7 +132,7 @@ class Outcome:
             min((outcome.theta for outcome in outcomes), default=math.inf),
             min((outcome.gamma for outcome in outcomes), default=1.0),
             {block: known for outcome in outcomes for block, known in outcome.memory.items()},
-            [report for outcome in outcomes for report in outcome.multipliers],
+            {b: report for outcome in outcomes for b, report in outcome.multipliers.items()},
             [write for outcome in outcomes for write in outcome.writes],
             next((outcome.cut for outcome in outcomes if outcome.cut), None),
         )

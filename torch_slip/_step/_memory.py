@@ -11,8 +11,12 @@ import torch
 from torch import Tensor
 
 from .._problem import Problem
-from .._solvers._protocol import Memory
+from .._sets._protocol import Block
+from .._solvers._protocol import Memory, Report
 from .._vector import WIDE
+
+LastReports = dict[Block, tuple[Report, Block]]
+"""For a block that does not move, the report of its last move, and the block that it was then."""
 
 
 def _names(problem: Problem) -> dict[Any, str]:
@@ -46,6 +50,20 @@ def carried_over(memory: Memory, old: Problem | None, new: Problem) -> Memory:
                 moved[f"{place}.{rest}"] = remembered
         named = moved
     return {b: b.resume(named[name]) for b, name in _names(new).items() if name in named}
+
+
+def last_reports(
+    reports: LastReports, old: Problem, new: Problem, idle: list[Block]
+) -> LastReports:
+    """Those of ``reports`` that serve the ``idle`` blocks of ``new``, if they are as in ``old``."""
+    before, wanted = dict(zip(map(id, old.constraints), old.groups)), set(idle)
+    return {
+        block: reports[twin]
+        for constraint, group in zip(new.constraints, new.groups)
+        for block, twin in zip(group, before.get(id(constraint), ()))
+        if block in wanted and twin in reports
+        if (block.outline, block.device) == (twin.outline, twin.device)
+    }
 
 
 def encode(named: Memory) -> Memory:

@@ -71,6 +71,7 @@ class Plan:
     """The solvers for a problem, in the order in which they correct a step.
 
     Attributes:
+        idle: The blocks whose parameters do not move, and which are only checked.
         constrained: The slots that a solver moves. All others are *free*.
         free_late: Free slots that step only after all checks have passed, so need no backup copy.
         free_early: The other free slots that have a gradient.
@@ -85,6 +86,7 @@ class Plan:
     ) -> None:
         self.problem, self._explicit, self._memory = problem, explicit, memory
         self.slots = prepare_state(problem, groups, base, explicit)
+        self.idle: list[Block] = []
         self.solvers = self._solvers()
         self.barriers = sum(solver.barriers for solver in self.solvers)
         callables = [[b for b in solver.blocks if b.is_callable] for solver in self.solvers]
@@ -122,7 +124,7 @@ class Plan:
         self._signature = self._supports(), self._gradient_layouts()
 
     def _solvers(self) -> list[Solver]:
-        problem, sets, callables, idle = self.problem, [], [], []
+        problem, idle, sets, callables = self.problem, self.idle, [], []
         for blocks in components(problem.blocks):
             has_outputs = any(block.intervals or block.size for block in blocks)
             if not (has_outputs and any(self._gets_gradient(p) for b in blocks for p in b.params)):

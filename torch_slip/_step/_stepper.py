@@ -12,8 +12,9 @@ from .._expected import estimates
 from .._info import Info
 from .._modes import without_autograd
 from .._problem import Problem
+from .._sets._protocol import Block
 from .._solvers._layout import Snapshot
-from .._solvers._protocol import Gradients, Memory, Outcome, Start, Step
+from .._solvers._protocol import Gradients, Memory, Outcome, Report, Start, Step
 from .._solvers._slots import Group, rate
 from .._torch import sparse_rows
 from ..errors import ConstraintError
@@ -38,6 +39,8 @@ class State:
     memory: Memory = field(default_factory=dict)
     """Keyed by the blocks of ``problem``, or by their names after a checkpoint is loaded."""
     report: Callable[[], Info] | None = None
+    multipliers: dict[Block, Report] = field(default_factory=dict)
+    """As in the last step's ``Outcome``."""
 
 
 class DefaultStepper:
@@ -48,6 +51,7 @@ class DefaultStepper:
         self._state = State(Schedule(mu, theta))
         self._plan: Plan | None = None
         self._spikes: SpikeFilter
+        self._last_reports: memory.LastReports = {}
 
     def load(self, state: dict[str, Any]) -> None:
         if state:
@@ -90,8 +94,9 @@ class DefaultStepper:
         outcome = take_step(plan, self._base, step, starts, gradients, self._stalls)
         known = state.memory | outcome.memory
         outcome.writes = []  # They hold on to the step's tensors.
-        report = partial(_info, plan, number, step.mu, outcome, known)
-        self._state = State(schedule.advanced(top), usual, problem, known, report)
+        report = partial(_info, plan, number, step.mu, outcome, known, self._last_reports)
+        schedule = schedule.advanced(top)
+        self._state = State(schedule, usual, problem, known, report, outcome.multipliers)
 
     def _planned(self, problem: Problem, groups: list[Group]) -> Plan:
         if self._plan is None or not self._plan.fits(problem):
@@ -100,6 +105,12 @@ class DefaultStepper:
                 known = memory.carried_over(known, state.problem, problem)
             self._state, self._plan = replace(state, problem=problem, memory=known), None
             plan = Plan(problem, groups, self._base, state.schedule.is_given, known)
+            # A block that has stopped, as at a rate of 0, goes on reporting its last multipliers.
+            reports = self._last_reports | {b: (own, b) for b, own in state.multipliers.items()}
+            idle = [b for b in plan.idle if b.remembered_multipliers(known.get(b, {})) is None]
+            self._last_reports = memory.last_reports(
+                reports, state.problem or problem, problem, idle
+            )
             self._spikes, self._plan = SpikeFilter(plan), plan
         return self._plan
 
@@ -153,15 +164,20 @@ def _diagnosis(problem: Problem) -> ConstraintError:
     )
 
 
-def _info(plan: Plan, step: int, mu: float, outcome: Outcome, known: Memory) -> Info:
+def _info(
+    plan: Plan, step: int, mu: float, outcome: Outcome, known: Memory, last: memory.LastReports
+) -> Info:
     problem = plan.problem
     shaped = {
         block: block.remembered_multipliers(known.get(block, {}))
         for group in problem.groups
         for block in group
     }
-    for report in outcome.multipliers:
-        shaped |= report()
+    reports = dict.fromkeys([*outcome.multipliers.values(), *(own for own, _ in last.values())])
+    found = {report: report() for report in reports}
+    for block, report in outcome.multipliers.items():
+        shaped[block] = found[report].get(block, shaped[block])
+    shaped |= {block: found[report].get(twin) for block, (report, twin) in last.items()}
     max_value = max(
         [outcome.max_value, *(float(block.max_value()) for block in plan.partly_checked)]
     )
