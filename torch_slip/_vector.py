@@ -78,8 +78,11 @@ def sum_of(term: Term, x: Tensor, dims: tuple[int, ...] = ()) -> Tensor:
 
 def sum_of_squares(x: Tensor) -> Tensor:
     """Σx², good to a few roundings."""
-    if x.numel() > _PIECE and x.numel() % _NORM_PIECE == 0 and x.is_contiguous():
-        x = torch.linalg.vector_norm(x.view(-1, _NORM_PIECE), 2, 1)  # This needs no temporary.
+    if x.numel() > _PIECE and x.is_contiguous():  # Then norms of short rows do it in one pass.
+        flat, rest = x.view(-1), x.numel() % _NORM_PIECE
+        x = torch.cat(
+            [flat[:rest], torch.linalg.vector_norm(flat[rest:].view(-1, _NORM_PIECE), 2, 1)]
+        )
     return sum_of(torch.square, x)
 
 

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._sets._region import STACKED
 from .._torch import flatten_tensors, foreach_copy_, unflatten_tensors
+from .._vector import elements
 from ._slots import Slot, store
 
 SMALL = 1 << 16
@@ -44,6 +45,8 @@ class Layout:
             key = slot.kind, slot.x.shape if shape == STACKED else None
             groups.setdefault(slot if alone else key, []).append(slot)
         self.groups, self._shape = list(groups.values()), shape
+        self.size = sum(elements(slot.param) for group in self.groups for slot in group)
+        """How many real numbers the slots have, over all ranks."""
         self._stored = [[slot.x for slot in group] for group in self.groups]
         self._buffers: dict[tuple[str, int], _Buffer] = {}
 
@@ -98,22 +101,24 @@ class Layout:
         """The inverse of ``join``, as views."""
         found: dict[Slot, Tensor] = {}
         for place, (group, part) in enumerate(zip(self.groups, parts)):
-            if len(group) == 1:
-                found[group[0]] = part
-            elif (scratch := self._buffers.get(("scratch", place))) and scratch.whole is part:
-                found.update(zip(group, scratch.views))
-            else:
-                found.update(zip(group, unflatten_tensors(part.reshape(-1), self._stored[place])))
+            found.update(zip(group, self._views(place, part) if len(group) > 1 else [part]))
         return found
+
+    def _views(self, place: int, part: Tensor) -> list[Tensor]:
+        if (scratch := self._buffers.get(("scratch", place))) and scratch.whole is part:
+            return scratch.views
+        return unflatten_tensors(part.reshape(-1), self._stored[place])
 
     def write(self, parts: Sequence[Tensor]) -> None:
         """Store ``parts`` in the parameters. This may overwrite the scratch."""
-        parts = list(parts)
-        for place, part in enumerate(parts):
-            scratch = self._buffers.get(("scratch", place))
-            if scratch and len(scratch.views) > 1:  # Its views cost nothing, unlike new ones.
-                parts[place] = scratch.whole.copy_(part)
-        store(self.split(parts))
+        for place, (group, stored, part) in enumerate(zip(self.groups, self._stored, parts)):
+            if len(group) == 1:
+                store({group[0]: part})
+                continue
+            # The views of the scratch cost nothing, unlike new ones.
+            if (scratch := self._buffers.get(("scratch", place))) and scratch.whole is not part:
+                part = scratch.whole.copy_(part)
+            foreach_copy_(stored, self._views(place, part))
 
     def rounded(self, parts: Sequence[Tensor]) -> list[Tensor]:
         """``parts`` with the very values that storing them would give, in the working dtype."""

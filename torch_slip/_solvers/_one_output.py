@@ -23,7 +23,7 @@ from ._margin import SOLVES, TRIALS, curvature_decay, required_slack, shortening
 from ._multipliers import MAX_FORCE, smoothed
 from ._protocol import Gradients, Move, Outcome, Solver, Start, Step
 from ._rounding import NOISE, measured_roundoff, trouble
-from ._slots import Slot, store
+from ._slots import Slot
 
 _SAFETY = 1.2
 """The model uses this multiple of κ."""
@@ -90,9 +90,7 @@ class OneOutput(Solver):
         function, layout = self._function, self._layout
         roundoff, at = measured_roundoff(function, step), function.evaluate()
         found, (lower, upper) = at.gradient(), function.band()
-        jacobian = layout.join(
-            lambda slot: found[slot.param] if slot.param in found else 0 * slot.x
-        )
+        jacobian = layout.join(lambda s: 0 * s.x if (j := found.get(s.param)) is None else j)
         known = step.memory.get(function, {})
         z = float(known["multipliers"][0]) if known else 0.0
         j_squared = function.shards.sum(dot(jacobian, jacobian))
@@ -147,7 +145,7 @@ class OneOutput(Solver):
             for y, x, d, j, own in zip(points, starts, steps, jacobian, w):
                 torch.add(x, d, alpha=scale, out=y)
                 _add_weighted(y, j, own, scale * (applied - trial.z))
-            store(layout.split(points))
+            layout.write(points)
             (now,) = step.ranks.read(function.evaluate().value)
             seen = _curvature(output, trial, now, u.gram, rate)
             if output.least_slack(now) >= output.min_slack and output.least_slack(now) > 0:

@@ -19,7 +19,6 @@ from .._distributed._ranks import Ranks
 from .._distributed._shards import Shards
 from .._sets._protocol import Block
 from .._sets._scaling import Scaling, softened
-from .._vector import elements
 from ._layout import Layout, Snapshot
 from ._margin import Margin
 from ._slots import Slot, rate, store
@@ -91,6 +90,8 @@ class Move(NamedTuple):
 
     def _joint_scaling(self, layout: Layout, group: list[Slot]) -> Scaling:
         first = self.scaling(group[0])
+        if not group[0].traits.adaptive:  # SGD has one W for a whole param group.
+            return first
         if first.second is not None and group[0].moments:
             return first._replace(second=layout.join_group(group, lambda slot: slot.moments[-1]))
         each: dict[Slot, Any] = {slot: self.scaling(slot) for slot in group}
@@ -102,8 +103,7 @@ class Move(NamedTuple):
 
     def soft_weights(self, layout: Layout, shards: Shards) -> list[Any]:
         """The ``softened`` diagonal of W for each tensor of ``layout``, over all ``shards``."""
-        size = sum(elements(slot.param) for group in layout.groups for slot in group)
-        return softened(self.scalings(layout), size, shards)
+        return softened(self.scalings(layout), layout.size, shards)
 
 
 @dataclass

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._distributed._ranks import Ranks
 from ..._distributed._shards import fixed_signs
 from ..._functions._function import Function
-from ..._vector import dot, elements
+from ..._vector import dot
 from .._layout import Layout
 from .._protocol import Move, Outcome, Start
 from .._slots import Slot, store
@@ -43,7 +43,7 @@ class Trials:
         self.functions, self._layout, self._bare, self._sets = functions, layout, bare, sets
         self._base, self._ranks, self.shards = base, ranks, functions[0].shards
         self.weights = base.soft_weights(layout, functions[0].shards)
-        self.size = sum(elements(slot.param) for group in layout.groups for slot in group)
+        self.size = layout.size
         self.start, ends = base.start.joined(layout), layout.gather(base.end.__getitem__)
         self.step = [(y - x).nan_to_num_(0.0, 0.0, 0.0) for y, x in zip(ends, self.start)]
 
