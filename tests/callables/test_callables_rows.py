@@ -219,3 +219,18 @@ def test_curvature_shortens_only_a_step_that_could_oscillate(momentum, gamma):
         assert x.double().norm(dim=1).max() < 1
     assert sum(gammas[100:]) / 100 == pytest.approx(gamma, abs=0.05)
     assert (x * pull).sum(1).min() > 0.98
+
+
+def test_the_multipliers_keep_up_while_steps_are_shortened():
+    """A force that lags behind would swell Adam's second moment, and slow the rest of a run."""
+    x, start = nn.Parameter(torch.tensor([-1e-4, -1e-4, 0.0]).double()), torch.zeros(())
+
+    def outputs():  # They are undefined beyond a twentieth of a step along the free element.
+        return x[:2] + 0 * (0.005 - (x[2].detach() - start).abs()).sqrt()
+
+    optimizer = SLIPAdam([x], [outputs], lr=0.1)
+    for _ in range(30):
+        start, x.grad = x[2].detach().clone(), -torch.ones_like(x)
+        optimizer.step()
+        assert x[:2].max() < 0 and 0 < optimizer.info.gamma < 0.1
+    assert optimizer.info.multipliers[0].tolist() == pytest.approx([1, 1], rel=0.05)

@@ -129,7 +129,7 @@ class _CorrectorStep:
             memory = bands.memory(old)
         else:  # Plain SGD takes the new multipliers whole, so none may be far too large.
             new = smoothed(old, z, solver) if solver.adds_force else bands.released(z, value)
-            memory = bands.memory(old.lerp(new, gamma / stable))
+            memory = bands.memory(new)
         fading = 0.97 if first > 0.03 else 0.5  # A huge curvature comes from a spike.
         memory[functions[0]] |= gram.memory() | {
             "gamma": min(1.5 * (max(gamma, first / 10) if attempt else known["gamma"]), 1.0),
