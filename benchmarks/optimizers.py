@@ -37,6 +37,7 @@ def limits(model: nn.Module) -> dict[str, Limit]:
         return model(IMAGES[:128]).softmax(1).gather(1, LABELS[:128, None]) - 0.3
 
     return {
+        "none": ([], lambda: torch.tensor(-1)),
         "ball": ([L2Ball(params, 10)], ball),
         "row norms": ([MaxNorm(w, 1) for w in weights], worst(lambda w: w.norm(dim=1) - 1)),
         "spectral norm": (
@@ -62,6 +63,7 @@ def muon(params: list[Tensor], lr: float) -> list[optim.Optimizer]:
 OPTIMIZERS = {
     "SLIPAdam": (None, (0.03, 0.1)),
     "AdamW": (lambda params, lr: optim.AdamW(params, lr, weight_decay=0), (0.03, 0.1)),
+    "Adam, no momentum": (lambda params, lr: optim.Adam(params, lr, (0.0, 0.99)), (0.01, 0.03)),
     "SGD": (lambda params, lr: optim.SGD(params, lr, momentum=0.9), (0.1, 0.3)),
     "Muon": (muon, (0.03, 0.1)),
     "Adafactor": (optim.Adafactor, (0.03, 0.1)),
