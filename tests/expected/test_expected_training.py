@@ -230,7 +230,8 @@ def test_passes_and_memory_do_not_grow_with_the_outputs(outputs):
     for _ in range(2):
         calls.clear()
         optimizer.step()
-    assert calls == ["forward", "forward", "backward"]
+    assert calls in (["forward", "backward", "forward"], 2 * ["forward", "backward"])
+    assert outputs > 1 or len(calls) == 3
     assert sum(x.dim() > 0 for x in optimizer.state[plane.w].values()) == 3
 
 
@@ -302,3 +303,71 @@ def test_the_first_step_stays_where_the_function_is_defined():
         scheduler.step()
         assert w > 0
     assert w.item() == pytest.approx(0.135, abs=0.05)
+
+
+def four_limits(units, extra=lambda w: w[:0]):
+    """The last w and the share outside, for noisy bounds on four elements in those ``units``."""
+    torch.manual_seed(0)
+    w, outside = nn.Parameter(torch.zeros(5)), []
+
+    def means(noise):
+        return torch.cat([units * (w[:4] + noise @ w - 1), extra(w)])
+
+    limit = Expected(means, upper=0, batches=list(torch.randn(300, 4, 5) / 20))
+    optimizer = SLIPAdam([w], limit, lr=0.03)
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 300)
+    for _ in range(300):
+        w.grad = w.detach() - torch.tensor([2, 3, 1.5, 2, 0]) + torch.randn(5) / 4
+        optimizer.step()
+        scheduler.step()
+        outside.append(bool(w[:4].max() >= 1))
+    return w.detach(), share(outside)
+
+
+@pytest.mark.parametrize("units", [[1, 1, 1, 1], [1e-4, 1, 1e4, 1e2]])
+def test_outputs_need_not_share_their_units(units):
+    w, outside = four_limits(torch.tensor(units))
+    assert outside <= 0.03 and ((w[:4] > 0.9) & (w[:4] < 1)).all()
+
+
+def test_an_output_that_cannot_move_does_not_starve_the_others():
+    with pytest.warns(StallWarning, match="Output 4"):
+        w, outside = four_limits(1, lambda w: 0 * w[4:] + 1)
+    assert outside <= 0.03 and ((w[:4] > 0.9) & (w[:4] < 1)).all()
+
+
+@pytest.mark.parametrize("trouble", ["no loss", "saturated", "steep"])
+def test_one_odd_gradient_is_soon_forgotten(trouble):
+    """Each makes the effect of a step look many powers of ten too large or too small."""
+    w, sums = nn.Parameter(torch.zeros(4)), []
+
+    def mean(step):
+        if step == 0 and trouble == "saturated":
+            return torch.sigmoid(4 * w.mean() - 48)
+        steep = 1e4 if step == 3 and trouble == "steep" else 0
+        return w.mean() + steep * (w.mean() - w.mean().detach())
+
+    optimizer = SLIPAdam([w], Expected(mean, upper=0.1, batches=range(999)), lr=0.01)
+    for step in range(150):
+        w.grad = (w.detach() - 1) * (step > 0 or trouble != "no loss")
+        optimizer.step()
+        sums.append(w.mean().item())
+    assert max(sums[80:]) < 0.105 and sums[-1] > 0.08
+
+
+def test_a_count_that_seldom_flips_is_still_followed():
+    """Small steps change few decisions of a batch, and often none. The bound is at w = 0."""
+    torch.manual_seed(0)
+    w, scores = nn.Parameter(torch.tensor(-0.6)), torch.linspace(-2, 2, 4096)
+
+    def chosen(batch):
+        smooth = torch.sigmoid(4 * (scores[batch] + w))
+        return ((scores[batch] + w > 0) + (smooth - smooth.detach())).mean()
+
+    optimizer = SLIPAdam([w], Expected(chosen, upper=0.5, batches=stream(4096, 64)), lr=0.003)
+    seen = []
+    for _ in range(500):
+        w.grad = -torch.ones(())
+        optimizer.step()
+        seen.append(w.item())
+    assert share(x >= 0 for x in seen) <= 0.03 and -0.15 < seen[-1] < 0

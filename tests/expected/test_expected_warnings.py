@@ -98,4 +98,4 @@ def test_the_multiplier_of_an_output_without_a_gradient_stays_bounded():
     limit = Expected(lambda: plane.w[:2] * torch.tensor([1, 0]), upper=torch.tensor([0.5, -1]))
     optimizer = adam(plane, limit)
     texts, seen = told(plane, optimizer, 500, lambda: optimizer.info.multipliers[0][1])
-    assert any("Output 1" in text for text in texts) and seen[-1] < 2 * seen[-150]
+    assert any("Output 1" in text for text in texts) and seen[-1] <= 2 * seen[-150]

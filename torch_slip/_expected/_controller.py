@@ -1,15 +1,18 @@
 """The solver for ``Expected``.
 
 Each step evaluates a batch at this point and at the last one, updates the estimates, and adds the
-force Jᵀz to the gradient. After the optimizer's step it corrects the point along that same vector.
-This takes two forward passes, one backward pass and one copy of the parameters, however many
-outputs there are, and works around any optimizer.
+force Jᵀz to the gradient. After the optimizer's step it corrects the point by a Newton step. After
+the first steps, a constraint takes two forward passes and at most two backward passes, however many
+outputs it has. One copy of the parameters is stored. This works around any optimizer.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from functools import partial
+from itertools import islice
+from operator import mul
 from typing import Any
 
 import torch
@@ -25,8 +28,9 @@ from .._vector import WIDE, elements, storable
 from .._warn import warn
 from ..constraints._expected import Average, Gradient
 from ..errors import ConstraintError, StallWarning
+from ._multipliers import Multipliers
+from ._newton import Gram
 from ._tracker import Tracker
-from ._vectors import TINY
 
 PREVIOUS = "expected_previous"
 """The key of the last step's start in a parameter's state."""
@@ -34,8 +38,8 @@ PREVIOUS = "expected_previous"
 Parts = list[Tensor]
 """A vector over all the slots, in the solver's layout."""
 
-Normals = dict[Tracker, Parts]
-"""For each constraint, the gradient of its outputs weighted by z/‖z‖."""
+Normals = dict[Tracker, list[Parts]]
+"""For each constraint, the gradients along the one or two directions of its Newton step."""
 
 
 class Controller(Solver):
@@ -59,20 +63,31 @@ class Controller(Solver):
         trackers = [Tracker(a, step.memory.get(a, {}), self.rate) for a in self._averages]
         for average in self._averages:
             average.fetch()
-        draws, normals = Draws(self._averages[0].devices), {}
-        start = {slot: step.start[slot] for slot in self.slots}
+        draws = Draws(self._averages[0].devices)
+        normals = {t: [self._averaged(t.first_gradient(), step)] for t in trackers}
+        squares, slopes = self._squares_and_slopes(step, normals)
         try:
             store(self._previous())
-            before = self._observe(draws)
-            store(start)
-        except BaseException:
-            store(start)
-            raise
-        for tracker, means in zip(trackers, before):
-            tracker.evaluate(means)
-            normals[tracker] = self._averaged(tracker.gradient(), step)
-        add_force = partial(self._add_force, step, normals)
+            with draws.replayed():
+                for tracker, slope in zip(trackers, slopes):
+                    if (gradient := tracker.second_gradient(slope)) is not None:
+                        normals[tracker].append(self._averaged(gradient, step))
+        finally:
+            for average in self._averages:
+                average.reshard()
+            store({slot: step.start[slot] for slot in self.slots})
+        add_force = partial(self._add_force, step, normals, squares)
         return Start([], add_force, partial(self._correct, step, normals, draws))
+
+    def _squares_and_slopes(self, step: Step, normals: Normals) -> tuple[list[float], list[float]]:
+        """The product of each first gradient with itself, and with the last step."""
+        previous = self._layout.join(self._previous().__getitem__)
+        last_step = list(foreach_sub(step.start.joined(self._layout), previous))
+        dots = self._dots(step, [(x, y) for (x,) in normals.values() for y in (x, last_step)])
+        for average, square in zip(self._averages, dots[::2]):
+            if not math.isfinite(square):
+                raise average.not_finite("gradient")
+        return dots[::2], dots[1::2]
 
     def _previous(self) -> dict[Slot, Tensor]:
         return {slot: local(slot.state[PREVIOUS]) for slot in self.slots}
@@ -88,40 +103,40 @@ class Controller(Solver):
         pairs = zip(self._layout.groups, self._layout.join(own.dense))
         return [x if slots[0].is_sharded else step.ranks.mean(x) for slots, x in pairs]
 
-    def _add_force(self, step: Step, normals: Normals, gradients: Gradients) -> None:
+    def _add_force(
+        self, step: Step, normals: Normals, squares: list[float], gradients: Gradients
+    ) -> None:
         total = loss = self._layout.join(gradients.dense)
-        previous = self._layout.join(self._previous().__getitem__)
-        last_step = list(foreach_sub(step.start.joined(self._layout), previous))
-        pairs = [(normal, x) for normal in normals.values() for x in (normal, last_step)]
-        loss_square, *dots = self._dots(step, [(loss, loss), *pairs])
-        for (tracker, normal), square, slope in zip(normals.items(), dots[::2], dots[1::2]):
-            if not math.isfinite(square):
-                raise tracker.average.not_finite("gradient")
-            if z := storable(
-                tracker.multiplier(square, slope, max(loss_square, self._faintest**2))
-            ):
+        loss_square = max(*self._dots(step, [(loss, loss)]), self._faintest**2)
+        for (tracker, (normal, *_)), square in zip(normals.items(), squares):
+            if z := tracker.multipliers.force(square, loss_square):
                 total = [torch.add(g, part, alpha=z) for g, part in zip(total, normal)]
         for slot, pushed in self._layout.split(total).items() if total is not loss else ():
             gradients[slot] = pushed.to_sparse(1) if slot.has_sparse_step() else pushed
 
     def _correction(self, step: Step, normals: Normals, move: Move) -> dict[Slot, Tensor]:
-        """The sum of each constraint's Newton step along W·normal, which is to be subtracted."""
+        """The sum of each constraint's Newton step, which is to be subtracted."""
         weights = move.soft_weights(self._layout, step.ranks if step.ranks.sharded else Shards())
-        trackers, vectors = list(normals), list(normals.values())
-        scaled = [[w * part for w, part in zip(weights, normal)] for normal in vectors]
-        lengths = self._full_step(weights, move, trackers[0].scales.gradient_square)
-        *gains, full_step = self._sums(step, [*map(self._products, vectors, scaled), lengths])
-        for tracker, gain in zip(trackers, gains):
-            tracker.plan_correction(gain, full_step)
-        sizes = [tracker.newton for tracker in trackers]
-        if sum(map(bool, sizes)) > 1:  # Constraints that push the same way share the work.
-            both = _combination(vectors, sizes), _combination(scaled, sizes)
-            (together,) = self._dots(step, [both])
-            apart = sum(size * size * gain for size, gain in zip(sizes, gains))
-            for tracker in trackers:
-                tracker.newton *= apart / max(together, apart, TINY)
-        sizes = [tracker.newton for tracker in trackers]
-        return self._layout.split(_combination(scaled, sizes)) if any(sizes) else {}
+        plans = [tracker.multipliers for tracker in normals]
+        scaled = [[list(map(mul, weights, x)) for x in own] for own in normals.values()]
+        terms = [self._full_step(weights, move, plans[0].scales.gradient_square)]
+        for own, own_scaled in zip(normals.values(), scaled):
+            terms += [self._products(x, y) for i, x in enumerate(own) for y in own_scaled[i:]]
+        sums = iter(self._sums(step, terms))
+        full_step = next(sums)
+        for plan, own in zip(plans, normals.values()):
+            plan.plan_correction(Gram(*islice(sums, 2 * len(own) - 1)), full_step)
+        if not any(any(plan.newton) for plan in plans):
+            return {}
+        correction = _combination(scaled, plans)
+        if len(plans) > 1:  # Constraints that push the same way share the work.
+            (together,) = self._dots(step, [(_combination(normals.values(), plans), correction)])
+            apart = sum(plan.gram.square(*plan.newton) for plan in plans)
+            if together > apart:
+                correction = list(foreach_mul(correction, apart / together))
+                for plan in plans:
+                    plan.shorten(apart / together)
+        return self._layout.split(correction)
 
     def _full_step(self, weights: list[Any], move: Move, gradient_square: float) -> Parts:
         """For each part, the squared length in the scaling 1/W of a step without momentum.
@@ -146,7 +161,7 @@ class Controller(Solver):
         self._shorten(move, gamma)
         # Nothing is known yet of what a step does, so the first ones are tried on the batch.
         for _ in range(4 if self._alone and any(tracker.is_untried for tracker in trackers) else 0):
-            after = [a.pooled(x, x)[0] for a, x in zip(self._averages, self._observe(draws))]
+            after = [a.pooled(x)[0] for a, x in zip(self._averages, self._observe(draws))]
             share = min(t.affordable(means) for t, means in zip(trackers, after) if t.is_untried)
             if share > 0.9:
                 break
@@ -201,10 +216,11 @@ class Controller(Solver):
             average.advance()
 
 
-def _combination(vectors: list[Parts], sizes: list[float]) -> Parts:
-    """The sum of ``vectors`` times ``sizes``."""
-    total = list(foreach_mul(vectors[0], sizes[0]))
-    for vector, size in zip(vectors[1:], sizes[1:]):
+def _combination(vectors: Iterable[list[Parts]], plans: list[Multipliers]) -> Parts:
+    """The sum of each constraint's ``vectors``, times the coefficients of its Newton step."""
+    first, *others = [x for own, plan in zip(vectors, plans) for x in zip(own, plan.newton) if x[1]]
+    total = list(foreach_mul(*first))
+    for vector, size in others:
         foreach_add_(total, vector, alpha=size)
     return total
 

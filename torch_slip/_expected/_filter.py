@@ -14,7 +14,7 @@ from torch import Tensor
 from ._vectors import TINY, Vectors
 
 # The weight of the newest step in each running mean.
-_RECENT, _TREND, _VELOCITY, _STEPS, _BATCHES, _SLOW = 0.6, 0.2, 0.1, 0.04, 0.02, 0.01
+_TREND, _VELOCITY, _STEPS, _BATCHES, _SLOW = 0.2, 0.1, 0.04, 0.02, 0.01
 
 _SIGNIFICANT = 3.5
 """A drift of more standard deviations than this means that the estimate has fallen behind."""
@@ -36,7 +36,6 @@ class Filter(Vectors):
         slow_drift: The same over more batches.
         trend: What the last few steps have each added to the output, before their correction.
         correction: What the last step's correction was expected to add.
-        recent_change: What the last two steps or so have each added, corrections included.
         change_square: The mean square of the measured changes.
         change_noise: Their mean square about the forecast.
         smooth: The estimate, averaged over about ten steps.
@@ -53,7 +52,6 @@ class Filter(Vectors):
     slow_drift: Tensor
     trend: Tensor
     correction: Tensor
-    recent_change: Tensor
     change_square: Tensor
     change_noise: Tensor
     smooth: Tensor
@@ -76,10 +74,6 @@ class Filter(Vectors):
         """What a step adds to the variance of the estimate."""
         return self.change_noise.minimum(self.change_square)
 
-    def velocity_to(self, estimate: Tensor) -> Tensor:
-        """What each of the last ten steps or so has added, if they have led to ``estimate``."""
-        return _VELOCITY * (estimate - self.smooth)
-
     @property
     def error_square(self) -> Tensor:
         """The variance of the estimate, and the square of as much drift as noise cannot explain."""
@@ -98,8 +92,11 @@ class Filter(Vectors):
         self._nudge(value, is_new)
         self.smooth = self.smooth.lerp(self.mean, self._weight(_VELOCITY, self._steps))
         self.lag = self.lag.lerp(self.mean - self.smooth, _VELOCITY)
+
+    def measure_sway(self, counts: Tensor) -> None:
+        """Take in how far the estimate is off its steady motion, where that ``counts``."""
         swing = self.mean - self.smooth - self.lag
-        self.sway = self.sway.lerp(swing.square(), self._weight(_STEPS, self._steps))
+        self.sway = self.sway.lerp(swing.square(), self._weight(_STEPS, self._steps) * counts)
 
     def rescale(self, factor: float) -> None:
         """Expect the steps from now on to be ``factor`` times as long as they were."""
@@ -123,7 +120,7 @@ class Filter(Vectors):
         self.change_noise = self.change_noise.lerp(miss.square(), weight)
         self.change_square = self.change_square.lerp(change.square(), weight)
         self.trend = self.trend + self._weight(_TREND, self._steps) * miss
-        self.mean, self.recent_change = self.mean + change, self.recent_change.lerp(change, _RECENT)
+        self.mean = self.mean + change
         # On a batch that is used again, the errors of successive changes add up in full.
         added = (2 * self.repeats.clamp_max(_MAX_REPEATS) + 1) * self.step_variance
         self.variance = self.variance + added

@@ -9,7 +9,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from .._functions._combine import Tangent
+from .._functions._combine import Tangent, flat
 from .._functions._draws import Draws
 from .._functions._feed import Feed
 from .._functions._intervals import student_quantile
@@ -150,9 +150,7 @@ class _Sample:
         """The outputs on each batch, at the stored parameters."""
         average = self._average
         own = [average.evaluate().detach() for _ in self._batches()]
-        means = average.pooled(torch.stack(own), torch.zeros((), device="cpu"))[0].view(
-            len(own), -1
-        )
+        means = average.pooled(flat(torch.stack(own)))[0].view(len(own), -1)
         presence = means.isfinite().to(WIDE).mean(0)
         self._tangent = Tangent(average.combine, means.nanmean(0), own[0], average.label, presence)
         return torch.stack(list(map(self._tangent, means)))
@@ -184,7 +182,7 @@ class _Sample:
         for _ in self._batches():
             with eagerly():  # A compiled backward pass runs only once.
                 means = average.evaluate()
-            shares = average.pooled(means, torch.zeros((), device="cpu"))[2]
+            shares = average.pooled(flat(means))[1]
             for output, own in enumerate(weights):
                 for param, part in average.gradient(means, own * shares, keep_graph=True).items():
                     jacobian[param][output] += part.to_dense().flatten().nan_to_num(0.0, 0.0, 0.0)

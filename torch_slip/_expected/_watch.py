@@ -53,12 +53,12 @@ class Watch(Vectors):
         self.record = torch.where(nearer, -0.95 * slack, self.record) * (slack < 0)
         self.waiting = (self.waiting + (not warms)) * (~nearer & (self.record > 0))
 
-    def complaints(
-        self, average: Average, known: Filter, slack: Tensor, margin: Tensor
-    ) -> dict[int, str]:
+    def complaints(self, average: Average, known: Filter, margin: Tensor) -> dict[int, str]:
         """What there is to say that has not been said, by the output's place."""
-        drifts = known.is_drifting & (known.count > 2 * PATIENCE) & (slack < 2 * margin)
-        level = torch.where(self.doubtful.maximum(self.absent) >= PATIENCE, 2.0, drifts.to(slack))
+        outward = torch.where(known.slow_drift > 0, average.upper, average.lower)
+        is_near = (outward - known.mean) * known.slow_drift.sign() < 2 * margin
+        drifts = known.is_drifting & (known.count > 2 * PATIENCE) & is_near
+        level = torch.where(self.doubtful.maximum(self.absent) >= PATIENCE, 2.0, drifts.to(margin))
         level = level.masked_fill(self.waiting >= PATIENCE, 3)
         places = (level > self.warned).nonzero().flatten().tolist()
         self.warned = self.warned.maximum(level)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import math
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from typing import Any, NoReturn
@@ -253,7 +252,7 @@ class Average(Block):
 
     def evaluate(self) -> Tensor:
         """This rank's means on the current batch, with their graph."""
-        self._caller.fully_sharded.reshard()
+        self.reshard()
         with torch.enable_grad():
             return self._caller.own()
 
@@ -262,20 +261,23 @@ class Average(Block):
         try:
             return flat(self.evaluate())
         finally:
-            self._caller.fully_sharded.reshard()
+            self.reshard()
 
-    def pooled(self, means: Tensor, before: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The means and their change since ``before``, on average over the ranks that have them.
+    def reshard(self) -> None:
+        """Drop FSDP's gathered copies of the parameters, which would hide a change of those."""
+        self._caller.fully_sharded.reshard()
 
-        Also the weight of this rank's means, which is 0 for NaN and 1 if all ranks have a value.
+    def pooled(self, own: Tensor) -> tuple[Tensor, Tensor]:
+        """The average of each of this rank's ``own`` numbers over the ranks where it is not NaN.
+
+        Also the weights of this rank's numbers, which are 0 for NaN and 1 if all ranks have one.
         """
-        own, ranks = flat(means), self._ranks
-        both = torch.stack([own, (own - before).nan_to_num(math.nan, math.nan, math.nan)])
-        seen = ~both.isnan()
-        sums = torch.stack([both.where(seen, 0.0), seen.to(WIDE)])
-        totals, counts = sums if ranks.group is None else ranks.mean(sums.to(ranks.device)).cpu()
-        mean, change = totals / counts
-        return mean, change, (1 / counts[0]).where(seen[0], 0.0)
+        seen, ranks = ~own.isnan(), self._ranks
+        if ranks.group is None:
+            return own, seen.to(WIDE)
+        sums = torch.stack([own.where(seen, 0.0), seen.to(WIDE)])
+        totals, counts = ranks.mean(sums.to(ranks.device)).cpu()
+        return totals / counts, (1 / counts).where(seen, 0.0)
 
     def gradient(self, means: Tensor, weights: Tensor, keep_graph: bool = False) -> Gradient:
         """This process's part of the gradient of ``weights`` · ``means``."""
