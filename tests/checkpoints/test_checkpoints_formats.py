@@ -67,5 +67,5 @@ def test_a_network_trains_on(script, kind, name):
     optimizer.load_state_dict(saved["optimizer"])
     assert_all_is_read(optimizer, saved["optimizer"])
     before = model.loss().item()
-    train(model, optimizer, 24, start=script.STEPS)
-    assert optimizer.info.step == script.STEPS + 24 and model.loss() < before
+    train(model, optimizer, 48, start=script.STEPS)
+    assert optimizer.info.step == script.STEPS + 48 and model.loss() < before

@@ -161,7 +161,7 @@ def test_it_gets_its_way_beside_a_callable_on_the_same_outputs():
         optimizer.step()
         assert pinned().max() < 0
         means.append(mean(slice(None)).item())
-    assert max(means[16:]) < 0.52 and share(value >= 0.4 for value in means[60:]) <= 0.02
+    assert share(value >= 0.4 for value in means[16:]) <= 0.02 and max(means[16:]) < 0.42
     # With a mean of 0.4, the 48.2% of positives can do no better than 0.4/0.482 each: 0.09.
     assert nn.functional.cross_entropy(model(x), y) < 0.25
 
@@ -282,12 +282,12 @@ def test_a_group_with_its_own_parameter_that_the_first_batches_lack(lower):
     assert w.item() == pytest.approx(0.7, abs=0.02) and 0.5 < own < 1
 
 
-@pytest.mark.parametrize("outlier", [1e3, -1e6])
-def test_one_wild_batch_does_not_mislead_the_steps_after_it(outlier):
+@pytest.mark.parametrize("wild", [(1, 1e3), (1, -1e6), (1e6, 0), (-1e6, 0)])
+def test_one_wild_batch_does_not_mislead_the_steps_after_it(wild):
     torch.manual_seed(0)
-    plane, shifts = Plane(), torch.randn(250) / 20
-    shifts[100] = outlier
-    limit = Expected(lambda shift: plane.w[0] + shift, upper=1, batches=list(shifts))
+    plane, batches = Plane(), [(1, shift) for shift in torch.randn(250) / 20]
+    batches[100] = wild
+    limit = Expected(lambda batch: batch[0] * plane.w[0] + batch[1], upper=1, batches=batches)
     with warnings.catch_warnings(action="ignore", category=StallWarning):
         seen = train(plane, adam(plane, limit), 250, lambda: plane.w[0].item())
     assert min(seen[50:]) > 0.5 and max(seen) < 1.1 and 0.8 < seen[-1] < 1
@@ -334,6 +334,39 @@ def test_an_output_that_cannot_move_does_not_starve_the_others():
     with pytest.warns(StallWarning, match="Output 4"):
         w, outside = four_limits(1, lambda w: 0 * w[4:] + 1)
     assert outside <= 0.03 and ((w[:4] > 0.9) & (w[:4] < 1)).all()
+
+
+def three_heads(change, steps):
+    """The true means at each step, of three heads that are drawn to 1 and bounded by 0.5."""
+    torch.manual_seed(0)
+    x, model = torch.randn(4096, 8), nn.Sequential(nn.Linear(8, 16), nn.Tanh(), nn.Linear(16, 3))
+    y, seen = 1 + x @ torch.randn(8, 3) / 5, []
+    limit = Expected(lambda: change(len(seen), model(x[batch]).mean(0)), upper=0.5)
+    optimizer = SLIPAdam(model.parameters(), limit, lr=0.01)
+    with warnings.catch_warnings(action="ignore", category=StallWarning):
+        for batch in torch.randint(4096, (steps, 128)):
+            optimizer.zero_grad()
+            (model(x[batch]) - y[batch]).square().mean().backward()
+            optimizer.step()
+            seen.append(model(x).mean(0).detach())
+    return torch.stack(seen)
+
+
+def test_an_output_that_lacks_a_gradient_at_first_does_not_wind_up_its_multiplier():
+    def change(step, means):
+        return torch.cat([means[:2], means[2:].detach()]) if step < 100 else means
+
+    late = three_heads(change, 400)[200:]
+    assert (late >= 0.5).any(1).float().mean() <= 0.03 and late.mean(0).min() > 0.3
+
+
+def test_an_output_that_one_batch_in_five_shows():
+    def change(step, means):
+        return means * torch.tensor([1, 1, torch.nan if step % 5 else 1])
+
+    late = three_heads(change, 400)[100:]
+    assert (late >= 0.5).any(1).float().mean() <= 0.03
+    assert (late.mean(0) > torch.tensor([0.45, 0.45, 0.15])).all()  # Its force comes in jolts.
 
 
 @pytest.mark.parametrize("trouble", ["no loss", "saturated", "steep"])

@@ -71,6 +71,17 @@ def test_drifting_data():
     assert "If the data drift" in texts[0] and plane.w[0] + 0.3 < 0.52
 
 
+def test_the_margin_covers_a_drift_that_is_too_slow_to_be_noticed():
+    """In all, the data move by less than half the standard deviation of one batch."""
+    torch.manual_seed(0)
+    plane, drift = Plane(), torch.linspace(0, 0.05, 500)
+    shifts = list(drift + torch.randn(500) / 8)
+    limit = Expected(lambda shift: plane.w[0] + shift, upper=0.5, batches=shifts)
+    _, seen = told(plane, adam(plane, limit, lr=0.01), 500, lambda: plane.w[0].item())
+    means = torch.tensor(seen) + drift
+    assert (means >= 0.5).float().mean() <= 0.03 and means[-100:].mean() > 0.42
+
+
 def test_parameters_that_another_optimizer_moves():
     task = Hiring()
     first, last = task.model[0], task.model[-1]

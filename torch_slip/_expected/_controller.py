@@ -157,7 +157,7 @@ class Controller(Solver):
 
     def _correct(self, step: Step, normals: Normals, draws: Draws, move: Move) -> Outcome:
         trackers, correction = list(normals), self._correction(step, normals, move)
-        gamma = min(tracker.gamma() for tracker in trackers)
+        gamma = min(tracker.gamma(self._alone) for tracker in trackers)
         self._shorten(move, gamma)
         # Nothing is known yet of what a step does, so the first ones are tried on the batch.
         for _ in range(4 if self._alone and any(tracker.is_untried for tracker in trackers) else 0):

@@ -19,7 +19,14 @@ _TREND, _VELOCITY, _STEPS, _BATCHES, _SLOW = 0.2, 0.1, 0.04, 0.02, 0.01
 _SIGNIFICANT = 3.5
 """A drift of more standard deviations than this means that the estimate has fallen behind."""
 
-_MAX_REPEATS = 20
+_MAX_REPEATS, _MIN_PRESENCE = 20, 0.1
+
+_DRIFT = 0.01
+"""The data may drift by this many of a batch's standard deviations in a step.
+
+So the estimate rests on about the last hundred batches, and its margin covers a drift that is too
+slow to be told from noise.
+"""
 
 
 @dataclass
@@ -29,6 +36,7 @@ class Filter(Vectors):
     Attributes:
         count: How many different batches have shown the output.
         repeats: How many further steps have used the last of those.
+        absence: The running share of steps whose batch did not show it.
         mean: The estimate.
         variance: That of its error.
         noise: The variance of one batch's value.
@@ -45,6 +53,7 @@ class Filter(Vectors):
 
     count: Tensor
     repeats: Tensor
+    absence: Tensor
     mean: Tensor
     variance: Tensor
     noise: Tensor
@@ -57,6 +66,11 @@ class Filter(Vectors):
     smooth: Tensor
     lag: Tensor
     sway: Tensor
+
+    @property
+    def presence(self) -> Tensor:
+        """The share of batches that show the output, or ``_MIN_PRESENCE`` if that is more."""
+        return (1 - self.absence).clamp_min(_MIN_PRESENCE)
 
     @property
     def forecast(self) -> Tensor:
@@ -88,6 +102,7 @@ class Filter(Vectors):
         """Take in a batch's ``value`` and the last step's ``change`` on it. NaN says nothing."""
         is_new = value.isfinite() & (is_new_batch | (self.count == 0))
         self.repeats = (self.repeats + 1) * (value.isfinite() & ~is_new)
+        self.absence = self.absence.lerp(value.isnan().to(value), _BATCHES)
         self._follow(change)
         self._nudge(value, is_new)
         self.smooth = self.smooth.lerp(self.mean, self._weight(_VELOCITY, self._steps))
@@ -97,6 +112,10 @@ class Filter(Vectors):
         """Take in how far the estimate is off its steady motion, where that ``counts``."""
         swing = self.mean - self.smooth - self.lag
         self.sway = self.sway.lerp(swing.square(), self._weight(_STEPS, self._steps) * counts)
+
+    def allow_for_drift(self, pace: float) -> None:
+        """Add that share of the usual drift, for each new batch."""
+        self.variance = self.variance + (pace * _DRIFT) ** 2 * self.noise * (self.repeats == 0)
 
     def rescale(self, factor: float) -> None:
         """Expect the steps from now on to be ``factor`` times as long as they were."""

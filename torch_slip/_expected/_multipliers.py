@@ -53,6 +53,10 @@ then be of any length, so it is sized as if at least this share of their gains w
 _PROBE_PERIOD = 4
 """In one step of this many, the second backward pass measures the gain of one output."""
 
+_MISMATCH = 0.1
+"""A probe's gradient is the sum of two, taken one step apart. If less than this share of the first
+one's gain is left, they may differ by that step alone, and the output may have no gradient."""
+
 _FORGETTING = 0.05
 """The weight of the newest step in the running means."""
 
@@ -127,7 +131,8 @@ class Multipliers:
 
     def second_direction(self, known: Filter, margin: Tensor) -> Tensor | None:
         """The unit vector that adds the diagonal step to the plane, or one output to probe."""
-        residual, self._changes = self._residual(known, margin), known.change_square
+        self._changes, self._presence = known.change_square, known.presence
+        residual = self._residual(known, margin)
         step, self._probed = (residual / self._diagonal) * (self._gains > 0), None
         if self.scales.steps % _PROBE_PERIOD == 1 and len(residual) > 1:
             places = residual.nonzero().flatten().tolist()
@@ -152,15 +157,18 @@ class Multipliers:
         return released.clamp(above, below).where(self._seen, 0.0)
 
     def _force_squares(self, z: Tensor) -> Tensor:
-        """The squared length of each output's force, over that of the loss's gradient."""
+        """The mean squared length of each output's force, over that of the loss's gradient."""
         each = max(self._overlap, 1.0) * self.scales.square_per_gain
-        return z.square() * self._gains * (each / (self.scales.gradient_square + TINY))
+        each /= self.scales.gradient_square + TINY
+        return z.square() * self._gains * self._presence * each
 
     def force(self, square: float, gradient_square: float) -> float:
         """How many times the first gradient to add to the loss's, given their squared norms."""
         scales = self.scales
         self._square = square
-        scales.gradient_square = scales.blend(scales.gradient_square, gradient_square)
+        scales.gradient_square = scales.blend(
+            scales.gradient_square or gradient_square, gradient_square
+        )
         # One batch's force, as from a rare event, may not be far longer than the usual one.
         allowed = self._allowed**2 * scales.gradient_square
         longest = max(10 * min(scales.force_square, allowed), 1.5 * allowed)
@@ -206,10 +214,11 @@ class Multipliers:
                 place = self._active[0]
                 found[place] = gram.first
                 gains[place] = scales.blend_ratio(float(gains[place]), gram.first)
+        along = self._coordinates[0]
         if self._probed is None:
             overlap = min(gram.second / plane.size(plane.second), len(gains))
             scales.peak_overlap = max(scales.blend(scales.peak_overlap, 1.0), overlap)
-        elif (gain := gram.square(*self._coordinates)) > 0:
+        elif (gain := gram.square(*self._coordinates)) > _MISMATCH * along**2 * gram.first:
             found[self._probed] = gain
             gains[self._probed] = self._fit.probed(float(gains[self._probed]), gain)
         if len(gains) > 1:
@@ -234,7 +243,8 @@ class Multipliers:
             outside: Whether any output is outside its bounds.
         """
         share = pace * _FOLLOW * min(1 / max(gamma, 0.1), self._full_share)
-        z = self._z.add(self.plane.vector(*self._wanted), alpha=share)
+        # A batch that shows an output also stands in for those that did not.
+        z = self._z.addcdiv(self.plane.vector(*self._wanted), self._presence, value=share)
         rises = z.abs() > self._z.abs()
         exists = torch.where(z > 0, self._upper, self._lower).isfinite()
         has_faded = (self._force_squares(z) < _NEGLIGIBLE**2) & (self._gains > 0) & ~rises

@@ -117,36 +117,48 @@ class Tracker:
         if self.average.combine is not None:
             change = self._value - self._tangent(means - change.nan_to_num(0.0))
         self._watch.look_at_batch(self._value, change, self._steps)
+        value, change = self._without_outliers(change)
         change, variance = self._fit.refine(known, change, self.multipliers.plane.first, slope)
         known.variance = known.variance + variance
-        known.update(self._without_outliers(change), change, is_new_batch)
+        known.update(value, change, is_new_batch)
         # The way in from outside says nothing of how an output will sway once it is there.
         self._smooth_slack = slack = self._slack(known.smooth)
         known.measure_sway((slack >= 0) | (self._slack(known.mean) <= slack))
 
-    def _without_outliers(self, change: Tensor) -> Tensor:
-        """The batch's value, cut to what a sound batch could give. A rare event is no outlier."""
-        known = self._filter
-        guess, most = known.mean + change.nan_to_num(0.0), _OUTLIER * known.noise.sqrt()
-        is_known = (known.count > 20) & (most > 0) & (self._watch.constant < 0.5)
-        return self._value.clamp(guess - most, guess + most).where(is_known, self._value)
+    def _without_outliers(self, change: Tensor) -> tuple[Tensor, Tensor]:
+        """The batch's value and ``change``. A rare event is no outlier.
 
-    def gamma(self) -> float:
+        An outlier's value is cut to what a sound batch could give, and its change is not used.
+        """
+        known = self._filter
+        error, most = (
+            self._value - change.nan_to_num(0.0) - known.mean,
+            _OUTLIER * known.noise.sqrt(),
+        )
+        is_known = (known.count > 20) & (most > 0) & (self._watch.constant < 0.5)
+        is_outlier = is_known & (error.abs() > most)
+        value = (known.mean + most * error.sign()).where(is_outlier, self._value)
+        return value, change.masked_fill(is_outlier, math.nan)
+
+    def gamma(self, alone: bool) -> float:
         """The share of the optimizer's step to take, while the multipliers have yet to build up.
 
-        An output's steady rise may use up a quarter of its slack, and undo half a correction.
+        An output's steady rise may use up a quarter of its slack. It may also undo half a
+        correction, if ``alone`` says that no exact constraint will. Near its bound, an output that
+        few batches show may wander as far between two of them as it would in one full step.
         """
         known, last = self._filter, self._last.gamma
         rise = known.steady_trend
         slack = self._slack_ahead(rise)
-        allowed = slack.clamp_min(0) / 4 + self.multipliers.reach + 0.03 * self._margin
+        allowed = slack.clamp_min(0) / 4 + alone * self.multipliers.reach + 0.03 * self._margin
         share = float((allowed / rise.abs()).nan_to_num(math.inf).min())
-        most = min(_RECOVERY * last, 1.0)
+        presence = float(known.presence.where(self._smooth_slack <= self._margin, 1.0).min())
+        most = min(_RECOVERY * last, math.sqrt(presence))
         if (
             last < 1
             and ((slack < self._margin / 2) & (rise * (known.mean - known.smooth) > 0)).any()
         ):
-            most = last  # An output is still gaining on its bound.
+            most = min(most, last)  # An output is still gaining on its bound.
         return min(max(last * max(share, 0.5), _MIN_GAMMA), most)
 
     @property
@@ -168,6 +180,7 @@ class Tracker:
         outside = bool((self._smooth_slack < 0).any())
         memory = self._memory | self.multipliers.memory(gamma, pace, stuck, outside)
         factor = min(max(rate / last.rate, 0.5), 2.0) if last.rate else 1.0
+        known.allow_for_drift(pace)  # A run that comes to rest can average over more batches.
         known.rescale(factor)
         self._fit.rescale(factor)
         known.trend = known.trend * (gamma / last.gamma)

@@ -359,4 +359,5 @@ _FORMAT_2 = ("count", "repeats", "mean", "variance", "tilt", "tilt_variance", "c
 def _from_format_2(known: dict[str, Any]) -> dict[str, Any]:
     columns = dict(zip(_FORMAT_2, map(list, zip(*(numbers for numbers, _ in known["rows"])))))
     kept = {name: columns[name] for name in ("count", "repeats", "mean", "variance", "noise")}
-    return kept | {"smooth": kept["mean"], "estimate": kept["mean"], "z": known["z"]}
+    kept |= {"smooth": kept["mean"], "estimate": kept["mean"]}
+    return kept | {"z": known["z"], "steps": int(max(kept["count"]))}
