@@ -39,10 +39,11 @@ class Task:
     shares_batch: bool = False
     """Whether ``fn`` reads the batch of the loss, or else one of its own."""
     exact: Callable[[], tuple[float, Tensor]] | None = None
+    draw_for_fn: Callable[[], Any] | None = None
 
     def batches(self) -> Iterator[Any]:
         while True:
-            yield self.draw()
+            yield (self.draw_for_fn or self.draw)()
 
     @torch.no_grad()
     def is_inside(self) -> bool:
@@ -138,7 +139,7 @@ def precision(source: Path | None, combined: bool = True) -> Task:
     return with_ratio(task, lambda m: m[0] / m[1], combined)
 
 
-def small_groups(source: Path | None, combined: bool = True) -> Task:
+def small_groups(source: Path | None, combined: bool = True, size: int = 512) -> Task:
     """Equalized odds of a linear model's scores over race and sex: 16 groups, the least of 18."""
     x, y, male = adult(source)
     race = torch.tensor([3, 2, 1, 3, 0])[x[:, RACE].argmax(1)]
@@ -153,6 +154,7 @@ def small_groups(source: Path | None, combined: bool = True) -> Task:
 
     draw = sampler(len(y), 512)
     task = Task(model, lambda b: log_loss(model(x[b]), y[b]), means, draw, 1000, -0.05, 0.05)
+    task.draw_for_fn = sampler(len(y), size)
     return with_ratio(task, gaps, combined)
 
 
@@ -297,6 +299,7 @@ TASKS: dict[str, Callable[[Path | None], Task]] = {
     "precision_in_fn": partial(precision, combined=False),
     "small_groups": small_groups,
     "small_groups_in_fn": partial(small_groups, combined=False),
+    "small_groups_4096": partial(small_groups, size=4096),
     "policy": policy,
     "parity": parity,
     "decisions": partial(parity, score=decisions),
