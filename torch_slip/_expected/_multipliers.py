@@ -166,9 +166,8 @@ class Multipliers:
         """How many times the first gradient to add to the loss's, given their squared norms."""
         scales = self.scales
         self._square = square
-        scales.gradient_square = scales.blend(
-            scales.gradient_square or gradient_square, gradient_square
-        )
+        usual = scales.gradient_square or gradient_square  # Format 2 did not store it.
+        scales.gradient_square = scales.blend(usual, gradient_square)
         # One batch's force, as from a rare event, may not be far longer than the usual one.
         allowed = self._allowed**2 * scales.gradient_square
         longest = max(10 * min(scales.force_square, allowed), 1.5 * allowed)

@@ -131,10 +131,8 @@ class Tracker:
         An outlier's value is cut to what a sound batch could give, and its change is not used.
         """
         known = self._filter
-        error, most = (
-            self._value - change.nan_to_num(0.0) - known.mean,
-            _OUTLIER * known.noise.sqrt(),
-        )
+        error = self._value - change.nan_to_num(0.0) - known.mean
+        most = _OUTLIER * known.noise.sqrt()
         is_known = (known.count > 20) & (most > 0) & (self._watch.constant < 0.5)
         is_outlier = is_known & (error.abs() > most)
         value = (known.mean + most * error.sign()).where(is_outlier, self._value)
