@@ -404,3 +404,18 @@ def test_a_count_that_seldom_flips_is_still_followed():
         optimizer.step()
         seen.append(w.item())
     assert share(x >= 0 for x in seen) <= 0.03 and -0.15 < seen[-1] < 0
+
+
+def test_a_count_that_jumps_is_not_taken_for_noise():
+    """All decisions flip at once at w = 0, of which the slope shows next to nothing."""
+    torch.manual_seed(0)
+    w, noise = nn.Parameter(torch.tensor(-0.0605)), list(torch.randn(80) / 50)
+
+    def chosen(error):
+        return (w > 0) + (w - w.detach()) + error
+
+    optimizer = SLIPAdam([w], Expected(chosen, upper=9, batches=noise), lr=0.001)
+    for _ in range(64):
+        w.grad = -torch.ones(())
+        optimizer.step()
+    assert w > 0 and optimizer.info.expected[0].estimate == pytest.approx(1, abs=0.1)

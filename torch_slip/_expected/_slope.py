@@ -68,7 +68,9 @@ class SlopeFit(Scalars):
 
         kept = min(self.slope_noise / (self.roughness + TINY), 1.0)  # It is 1 if fn is smooth.
         spread = spread / size
-        refined = change - (1 - kept) * (measured - slope) * spread
+        # A change has no more sampling error than a value. Beyond that, the count really jumped.
+        most = _SIGNIFICANT * math.sqrt(known.noise @ direction.square())
+        refined = change - (1 - kept) * min(max(measured - slope, -most), most) * spread
         variance = (kept + _INEXACT) * (1 - kept) * self.roughness * spread.square()
         if len(change) > 1 and kept < 1:
             rest = change - known.correction
