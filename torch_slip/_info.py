@@ -20,12 +20,14 @@ class Estimate:
         standard_error: Of that estimate.
         margin: How far inside the bounds the steps keep the estimate, for the given confidence.
         inside: Whether the estimate is inside by half as many standard errors as that asks for.
+        batches: How many the step read: more than 1 where one is too noisy for two bounds.
     """
 
     estimate: Tensor
     standard_error: Tensor
     margin: Tensor
     inside: Tensor
+    batches: int = 1
 
 
 class Summary(NamedTuple):

@@ -48,7 +48,7 @@ def test_the_mean_is_over_the_data_of_all_ranks(on_both_ranks):
     assert (means < 1.01).all() and (means[-1] < 1).all() and (means[-1] > 0.93).all()
 
 
-def rate_in_a_group(layout):
+def rate_in_a_group(layout, lower=None):
     """A ratio of means on each rank's share of the data, with a resume half way."""
     from torch.distributed.fsdp import fully_shard
 
@@ -71,7 +71,7 @@ def rate_in_a_group(layout):
         )
 
     def build():
-        limit = Expected(means, upper=0.6, batches=loader, combine=lambda m: m[0] / m[1])
+        limit = Expected(means, lower, 0.6, batches=loader, combine=lambda m: m[0] / m[1])
         return SLIPAdam(params, limit, lr=0.02)
 
     optimizer = build()
@@ -87,11 +87,18 @@ def rate_in_a_group(layout):
     point = torch.cat([whole(param).flatten() for param in params])
     torch.nn.utils.vector_to_parameters(point, plain.parameters())
     total, count = means(slice(None), plain).tolist()
-    return point, total / count, loader.sampler.epoch
+    return point, total / count, loader.sampler.epoch, optimizer.info.expected[0].batches
 
 
 def test_a_sharded_model_trains_as_under_ddp(on_both_ranks):
-    (point, rate, epoch), (other, _, _) = on_both_ranks(rate_in_a_group, "fsdp")
-    (expected, _, _), _ = on_both_ranks(rate_in_a_group, "ddp")
+    (point, rate, epoch, _), (other, *_) = on_both_ranks(rate_in_a_group, "fsdp")
+    (expected, *_), _ = on_both_ranks(rate_in_a_group, "ddp")
     assert torch.equal(point, other) and 0.5 < rate < 0.6 and epoch == 0
+    torch.testing.assert_close(point, expected, rtol=0, atol=1e-6)
+
+
+def test_the_ranks_agree_to_read_several_batches_a_step(on_both_ranks):
+    (point, rate, _, batches), (other, *_) = on_both_ranks(rate_in_a_group, "fsdp", 0.599)
+    (expected, *_), _ = on_both_ranks(rate_in_a_group, "ddp", 0.599)
+    assert batches > 1 and torch.equal(point, other) and abs(rate - 0.6) < 0.01
     torch.testing.assert_close(point, expected, rtol=0, atol=1e-6)

@@ -2,8 +2,8 @@
 
 Each step evaluates a batch at this point and at the last one, updates the estimates, and adds the
 force Jᵀz to the gradient. After the optimizer's step it corrects the point by a Newton step. After
-the first steps, a constraint takes two forward passes and at most two backward passes, however many
-outputs it has. One copy of the parameters is stored. This works around any optimizer.
+the first steps, a batch takes two forward passes and at most two backward passes, however many
+outputs there are. One copy of the parameters is stored. This works around any optimizer.
 """
 
 from __future__ import annotations
@@ -61,8 +61,8 @@ class Controller(Solver):
 
     def begin(self, step: Step) -> Start:
         trackers = [Tracker(a, step.memory.get(a, {}), self.rate) for a in self._averages]
-        for average in self._averages:
-            average.fetch()
+        for tracker in trackers:
+            tracker.fetch()
         draws = Draws(self._averages[0].devices)
         normals = {t: [self._averaged(t.first_gradient(), step)] for t in trackers}
         squares, slopes = self._squares_and_slopes(step, normals)

@@ -94,6 +94,12 @@ class Filter(Vectors):
         return self.variance + (self.slow_drift.square() - _SLOW / 2 * self.noise).clamp_min(0)
 
     @property
+    def steady_variance(self) -> Tensor:
+        """Where the variance would settle, with such steps and batches as the recent ones."""
+        added = self.step_variance + _DRIFT**2 * self.noise
+        return (added * self.noise / self.presence).sqrt().minimum(self.noise)
+
+    @property
     def is_drifting(self) -> Tensor:
         """Whether the outputs change in a way that the steps clearly do not account for."""
         return self.slow_drift.square() > _SIGNIFICANT**2 * _SLOW / 2 * self.noise + TINY
@@ -121,6 +127,12 @@ class Filter(Vectors):
         """Expect the steps from now on to be ``factor`` times as long as they were."""
         self.change_noise, self.sway = factor**2 * self.change_noise, factor**2 * self.sway
         self.change_square, self.trend = factor**2 * self.change_square, factor * self.trend
+
+    def enlarge_batches(self, factor: float) -> None:
+        """Expect the batches from now on to be ``factor`` times as large as they were."""
+        before, self.absence = self.presence, self.absence**factor
+        share = self.presence / before / factor
+        self.noise, self.change_noise = share * self.noise, share * self.change_noise
 
     @property
     def _steps(self) -> Tensor:

@@ -25,5 +25,7 @@ def estimates(problem: Problem, memory: Memory) -> dict[int, Estimate]:
             estimate = estimate.masked_fill(count == 0, math.nan)
             # A bound may have changed since, in a step at a rate of 0.
             within = (average.lower < estimate.flatten()) & (estimate.flatten() < average.upper)
-            found[index] = Estimate(estimate, error, margin, inside.bool() & within.view_as(inside))
+            inside = inside.bool() & within.view_as(inside)
+            batches = memory[average].get("batches", 1)
+            found[index] = Estimate(estimate, error, margin, inside, batches)
     return found

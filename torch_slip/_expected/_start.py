@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._functions._combine import Tangent, flat
 from .._functions._draws import Draws
-from .._functions._feed import Feed
+from .._functions._feed import Feed, length
 from .._functions._intervals import student_quantile
 from .._functions._probe import eagerly
 from .._inputs import AnyConstraint, ConstraintList
@@ -113,7 +113,7 @@ class _Sample:
 
     def __init__(self, given: Expected, label: str, scope: Scope, feed: Feed, size: int) -> None:
         ranks, batches = scope.ranks, []
-        available = _length(feed.batches)
+        available = length(feed.batches)
         self.is_whole = not ranks.differ(available) and available <= size
         for _ in range(max(int(min(available, size)), 1) if self.is_whole else size):
             batches.append(ranks.together(lambda: feed.current(label), label))
@@ -209,11 +209,3 @@ class _Sample:
             f"{self._average.name_of(place)} at {self.mean[place]:.4g}, with a standard error of "
             f"{self._error[place]:.2g} and the bounds {bounds}"
         )
-
-
-def _length(batches: Iterable[Any]) -> float:
-    """How many there are. A ``DataLoader`` has a ``__len__`` even if its dataset has none."""
-    try:
-        return len(batches)  # type: ignore[arg-type]
-    except (TypeError, NotImplementedError):
-        return math.inf

@@ -9,13 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._functions._combine import Tangent, flat
+from .._functions._combine import Tangent
 from .._sets._protocol import recall
 from .._warn import warn
 from ..constraints._expected import Average, Gradient
 from ..errors import StallWarning
 from ._filter import Filter
 from ._multipliers import Multipliers
+from ._pool import Pool, resized
 from ._slope import SlopeFit
 from ._vectors import CPU, TINY, Scalars
 from ._watch import PATIENCE, Watch
@@ -31,6 +32,9 @@ _OUTLIER = 30.0
 
 _FIRST_STEPS = 10
 """This many steps from a start inside are tried on the batch before they are taken."""
+
+_RESIZE_PERIOD = 10
+"""After them, the number of batches in a step is chosen anew this often."""
 
 
 @dataclass
@@ -58,18 +62,28 @@ class Tracker:
         self._steps = self.multipliers.scales.steps
         self._memory: dict[str, Any] = {}
 
+    def fetch(self) -> None:
+        """Load this step's batches. Without ``batches=`` there is only the loop's own."""
+        average = self.average
+        self._batches = before = self._stored.get("batches", 1) if average.feed else 1
+        if average.feed and self._steps > _FIRST_STEPS and self._steps % _RESIZE_PERIOD == 0:
+            self._batches = resized(before, average, self._filter)
+            self._filter.enlarge_batches(self._batches / before)
+        self._memory["batches"] = self._batches
+        average.fetch(self._batches)
+
     def first_gradient(self) -> Gradient:
         """Evaluate the batch here, and return this rank's gradient along the multipliers."""
         average = self.average
-        output = average.evaluate()
-        self._own = flat(output)
+        pool = Pool(average, self._batches)
+        self._own = pool.means
         self._means, weights = average.pooled(self._own)
         if self._means.isinf().any():
             raise average.not_finite("value")
-        self._tangent = self._tangent_near(self._means, output.detach())
+        self._tangent = self._tangent_near(self._means, pool.output.detach())
         self._value = self._tangent(self._means)
         direction = self.multipliers.first_direction(self._value, self._filter)
-        return average.gradient(output, self._tangent.pull_back(direction) * weights)
+        return pool.gradient(self._tangent.pull_back(direction) * weights)
 
     def _tangent_near(self, means: Tensor, like: Tensor) -> Tangent:
         """``combine`` about a running mean of the batches' means, which is never out of range."""
@@ -96,15 +110,15 @@ class Tracker:
             slope: The product of the first gradient with the last step.
         """
         average, known = self.average, self._filter
-        output = average.evaluate()
-        change = (self._own - flat(output)).nan_to_num(math.nan, math.nan, math.nan)
+        pool = Pool(average, self._batches)
+        change = (self._own - pool.means).nan_to_num(math.nan, math.nan, math.nan)
         change, weights = average.pooled(change)
         self._update_estimates(change, slope)
         self._margin = average.sigmas * (known.error_square + known.sway).sqrt()
         direction = self.multipliers.second_direction(known, self._margin)
         if direction is None:
             return None
-        return average.gradient(output, self._tangent.pull_back(direction) * weights)
+        return pool.gradient(self._tangent.pull_back(direction) * weights)
 
     def _update_estimates(self, change: Tensor, slope: float) -> None:
         known, means = self._filter, self._means

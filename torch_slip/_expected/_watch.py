@@ -104,7 +104,7 @@ class Watch(Vectors):
             )
         if average.sigmas * noise / math.sqrt(known.count[i]) > 0.35 * width:
             return (
-                f"One batch's value has a standard deviation of {noise:.3g}, so the batch is too "
+                f"One step's sample has a standard deviation of {noise:.3g}, so the batch is too "
                 "small for these bounds. Use larger batches, or wider bounds."
             )
         return (

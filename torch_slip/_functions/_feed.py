@@ -1,12 +1,14 @@
-"""The batches of an ``Expected``: one a step, over and over, from a place that can be resumed."""
+"""The batches of an ``Expected``: over and over, from a place that can be resumed."""
 
 from __future__ import annotations
 
 import copy
 import inspect
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from itertools import islice
+from operator import length_hint
 from typing import Any
 
 import torch
@@ -14,7 +16,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from .._torch import forget_workers
-from ..errors import ConstraintError
+from .._warn import warn
+from ..errors import ConstraintError, StallWarning
 from ._draws import seeded
 
 
@@ -26,6 +29,14 @@ def require_batches(batches: Any, owner: str) -> None:
             f"{owner} needs an iterable of batches, but got a {type(batches).__name__}. Pass a "
             "DataLoader, or a list such as samples.split(256)."
         )
+
+
+def length(batches: Iterable[Any]) -> float:
+    """How many there are. A ``DataLoader`` has a ``__len__`` even if its dataset has none."""
+    try:
+        return len(batches)  # type: ignore[arg-type]
+    except (TypeError, NotImplementedError):
+        return math.inf
 
 
 class Passes:
@@ -74,7 +85,7 @@ class Passes:
 
 
 class Feed:
-    """Hands out the same batch until ``advance`` is called.
+    """Hands out the same batches until ``advance`` is called.
 
     Shuffling draws from a stream that depends on ``seed``, ``epoch`` and ``position`` alone. So
     those three say which batch is next, and the loop's own random numbers stay as they would be.
@@ -82,7 +93,7 @@ class Feed:
 
     Attributes:
         epoch: How many passes have ended.
-        position: How many batches of the present pass lie before the current one.
+        position: How many batches of the present pass lie before the last one handed out.
     """
 
     def __init__(self, batches: Iterable[Any]) -> None:
@@ -91,19 +102,49 @@ class Feed:
         self._passes: Passes | None = None
         self._pass: Iterator[Any] | None = None
         self._held: list[Any] = []
+        self._reserve: list[Any] = []
+        self._has_run_out = False
 
-    def current(self, label: str) -> Any:
-        if not self._held and not self._load():
-            self.seek(self.seed, self.epoch + 1, 0)
+    def current(self, label: str, index: int = 0) -> Any:
+        """The batch with that ``index`` among those since the last ``advance``."""
+        while len(self._held) <= index:
+            self.position += bool(self._held)
             if not self._load():
-                raise ConstraintError(
-                    f"The batches of {label} are empty, or are an iterator that has run out. Pass "
-                    "something that can be started again, such as a list or a DataLoader."
-                )
-        return self._held[0]
+                self.epoch, self.position, self._pass = self.epoch + 1, 0, None
+                if not self._load():
+                    self._held.append(self._old_batch(label))
+        return self._held[index]
 
     def advance(self) -> None:
-        self.position, self._held = self.position + len(self._held), []
+        if len(self._held) > 1 and not self._has_run_out:
+            self._reserve = self._held
+        self.position, self._held = self.position + bool(self._held), []
+
+    def spare(self) -> float:
+        """How many batches one step may take: half a pass, so that the next step gets others.
+
+        An iterator that is known to end may hold just one for each step.
+        """
+        if isinstance(self.batches, Iterator):
+            return 1 if length_hint(self.batches) else math.inf
+        return length(self.batches) / 2
+
+    def _old_batch(self, label: str) -> Any:
+        """One to use again. A generator made for one batch a step must last for the whole run."""
+        self._reserve = self._reserve or list(self._held)
+        remedy = "Pass something that can be started again, such as a list or a DataLoader."
+        if not self._reserve:
+            raise ConstraintError(
+                f"The batches of {label} are empty, or are an iterator that has run out. {remedy}"
+            )
+        if not self._has_run_out:
+            self._has_run_out = True
+            warn(
+                f"The batches of {label} have run out, after steps that needed several each. The "
+                f"last ones are used again, so the bound may not hold. {remedy}",
+                StallWarning,
+            )
+        return self._reserve[len(self._held) % len(self._reserve)]
 
     def seek(self, seed: int, epoch: int, position: int) -> None:
         """Go to where a checkpoint was."""
@@ -112,7 +153,7 @@ class Feed:
             self._pass, self._held = None, []
 
     def _load(self) -> bool:
-        """Hold the batch at ``position``, if the present pass has one."""
+        """Also hold the batch at ``position``, if the present pass has one."""
         first = self.position
         if self._pass is None:
             self._passes = self._passes or Passes(self.batches)
@@ -121,8 +162,9 @@ class Feed:
             first = self.position if isinstance(self.batches, Iterator) else 0
         for position in range(first, self.position + 1):
             with self._draws(position):
-                self._held = list(islice(self._pass, 1))
-        return bool(self._held)
+                found = list(islice(self._pass, 1))
+        self._held += found
+        return bool(found)
 
     def _draws(self, position: int) -> AbstractContextManager[None]:
         if isinstance(self.batches, Iterator | list | tuple):
@@ -130,4 +172,4 @@ class Feed:
         return seeded(hash((self.seed, self.epoch, position + 1)))
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_passes": None, "_pass": None, "_held": []}
+        return vars(self) | {"_passes": None, "_pass": None, "_held": [], "_reserve": []}

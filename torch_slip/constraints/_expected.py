@@ -39,7 +39,8 @@ class Expected(Constraint):
         lower: A number, or a tensor that broadcasts to the output. None leaves the side open.
         upper: Likewise. Both bounds may be changed between steps.
         batches: Without it, ``fn()`` reads the loop's current batch. With it, ``fn(batch)`` gets
-            one batch a step from this iterable, which is started again when it ends.
+            one batch a step from this iterable, which is started again when it ends. If one is too
+            noisy for the gap between two bounds, a step reads up to eight.
         confidence: For all outputs together.
         combine: A differentiable function of the means of ``fn`` over all the data, to which the
             bounds then apply. Take a ratio here, not in ``fn``: a mean of ratios is biased.
@@ -156,6 +157,7 @@ class Average(Block):
         self.params, self.feed, self._ranks = scope.movable, constraint.feed, scope.ranks
         self._fn, self._caller = constraint.fn, Caller(label, self._call, scope)
         self.combine, self.devices = constraint.combine, {param.device for param in scope.params}
+        self._index = 0
         means = self._probe()
         self.shape = Tangent(self.combine, flat(means), means, label).shape
         self.size, self.outline = self.shape.numel(), [list(self.shape)]
@@ -185,13 +187,18 @@ class Average(Block):
             return {}
         return _from_format_2(known) if "rows" in known else known
 
-    def fetch(self) -> None:
-        """Load this step's batch, which may draw random numbers of its own."""
+    def most_batches(self, limit: int) -> float:
+        """How many batches, up to ``limit``, every rank can spare for one step."""
+        own = min(self.feed.spare(), limit) if self.feed else 1
+        return -self._ranks.worst([-own])[0]
+
+    def fetch(self, count: int = 1) -> None:
+        """Load this step's ``count`` batches, which may draw random numbers of their own."""
         if feed := self.feed:
-            self._ranks.together(lambda: feed.current(self.label), self.label)
+            self._ranks.together(lambda: feed.current(self.label, count - 1), self.label)
 
     def advance(self) -> None:
-        """Be done with this batch."""
+        """Be done with this step's batches."""
         if self.feed:
             self.feed.advance()
 
@@ -199,7 +206,7 @@ class Average(Block):
         if self.feed is None:
             return self._fn()
         try:
-            return self._fn(self.feed.current(self.label))
+            return self._fn(self.feed.current(self.label, self._index))
         except Exception:
             self.advance()  # So that a loop that skips the step gets past a bad batch.
             raise
@@ -250,8 +257,9 @@ class Average(Block):
         if self._ranks.differ(len(self.others)):
             self.others = []
 
-    def evaluate(self) -> Tensor:
-        """This rank's means on the current batch, with their graph."""
+    def evaluate(self, index: int = 0) -> Tensor:
+        """This rank's means on the step's batch with that ``index``, with their graph."""
+        self._index = index
         self.reshard()
         with torch.enable_grad():
             return self._caller.own()
