@@ -9,7 +9,7 @@ import torch
 from torch.utils.data import DataLoader
 
 from tests.expected.problems import Hiring, Plane, adam, share, stream, train
-from torch_slip import SLIPAdam
+from torch_slip import SLIPAdam, find_feasible
 from torch_slip.constraints import Between, Expected
 from torch_slip.errors import StallWarning
 
@@ -19,18 +19,18 @@ def counts(problem, optimizer, steps, decay=False):
     return train(problem, optimizer, steps, lambda: optimizer.info.expected[0].batches, decay)
 
 
-def test_a_narrow_band_holds_on_a_network_at_the_loss_of_a_full_batch_solver():
+def test_a_narrow_band_holds_on_a_network_near_the_loss_under_an_exact_bound():
+    """Batches of 8 leave no room but the middle of the band, which costs some loss."""
     exact = Hiring()
-    exact.loss = exact.whole_loss
     band = Between(lambda: exact.gap(slice(None)), -0.02, 0.02)
-    solver = SLIPAdam(exact.model.parameters(), [band], lr=0.02, on_infeasible="restore")
-    train(exact, solver, 400)
+    find_feasible(exact.model.parameters(), band)
+    train(exact, SLIPAdam(exact.model.parameters(), [band], lr=0.02), 400)
 
     task = Hiring()
-    limit = Expected(task.gap, -0.02, 0.02, batches=stream(4096, 32, seed=1))
+    limit = Expected(task.gap, -0.02, 0.02, batches=stream(4096, 8, seed=1))
     gaps = train(task, SLIPAdam(task.model.parameters(), [limit], lr=0.02), 400, task.truth)
     assert share(abs(gap) >= 0.02 for gap in gaps[80:]) <= 0.05 and abs(gaps[-1]) < 0.02
-    assert task.whole_loss() < 1.1 * exact.whole_loss()
+    assert task.whole_loss() < 1.15 * exact.whole_loss()
 
 
 def test_each_batch_is_read_once_and_the_report_counts_them():
@@ -76,6 +76,7 @@ def test_a_generator_with_one_batch_for_each_step_lasts_for_the_run():
     assert len(caught) == 1 and not optimizer.info.expected[0].inside
 
 
+@pytest.mark.filterwarnings("ignore:Output 0 .* has lacked its margin")
 def test_an_output_is_averaged_over_the_batches_that_show_it():
     """Only one batch in three has the second output, whose mean is 2·w[3]."""
     plane = Plane(start=0.24)
