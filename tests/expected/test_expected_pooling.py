@@ -2,6 +2,7 @@
 
 import copy
 import math
+import weakref
 from itertools import islice
 
 import pytest
@@ -11,7 +12,7 @@ from torch.utils.data import DataLoader
 from tests.expected.problems import Hiring, Plane, adam, share, stream, train
 from torch_slip import SLIPAdam, find_feasible
 from torch_slip.constraints import Between, Expected
-from torch_slip.errors import StallWarning
+from torch_slip.errors import ConstraintError, StallWarning
 
 
 def counts(problem, optimizer, steps, decay=False):
@@ -68,12 +69,41 @@ def test_no_more_are_read_than_are_needed_and_can_be_spared(lower, batches, most
     assert max(counts(plane, adam(plane, plane.limit(lower, batches=batches())), 60)) == most
 
 
-def test_a_generator_with_one_batch_for_each_step_lasts_for_the_run():
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_generator_with_one_batch_for_each_step_lasts_for_the_run(seed):
     plane = Plane(start=0.24)
-    optimizer = adam(plane, plane.limit(0.95, 1.0, batches=islice(stream(2048, 4), 80)))
-    with pytest.warns(StallWarning, match="have run out, after steps that needed") as caught:
-        train(plane, optimizer, 80)
-    assert len(caught) == 1 and not optimizer.info.expected[0].inside
+    limit = plane.limit(0.8, 1.0, batches=islice(stream(2048, 4, seed), 300))
+    optimizer = adam(plane, limit)
+    with pytest.warns(StallWarning) as caught:
+        sums = train(plane, optimizer, 300, plane.truth)
+    assert sum("have run out, after steps" in str(x.message) for x in caught) == 1
+    assert share(0.8 < total < 1 for total in sums[150:]) >= 0.95 and plane.loss() < 1.15 * 1.125
+    assert not optimizer.info.expected[0].inside
+
+
+def test_few_large_batches_of_a_stream_are_kept():
+    plane, alive = Plane(start=0.24), weakref.WeakSet()
+
+    def with_ballast(rows):
+        alive.add(ballast := torch.zeros(1).expand(2**22))  # It counts as 16 MB.
+        return rows, ballast
+
+    batches = map(with_ballast, stream(2048, 4))
+    optimizer = adam(plane, Expected(lambda b: plane.mean(b[0]), 0.95, 1.0, batches=batches))
+    assert counts(plane, optimizer, 50)[-1] == 8 and len(alive) <= 4
+
+
+def test_opposite_infinities_in_one_step_are_an_error():
+    plane, offsets = Plane(start=0.24), [0.0, 0.0]
+
+    def mean(numbered):
+        return plane.mean(numbered[1]) + offsets[numbered[0] % 2]
+
+    optimizer = adam(plane, Expected(mean, 0.95, 1.0, batches=enumerate(stream(2048, 4))))
+    assert counts(plane, optimizer, 25)[-1] > 1
+    offsets[:] = math.inf, -math.inf
+    with pytest.raises(ConstraintError, match="not finite"):
+        train(plane, optimizer, 1)
 
 
 @pytest.mark.filterwarnings("ignore:Output 0 .* has lacked its margin")

@@ -2,8 +2,9 @@
 
 Each step evaluates a batch at this point and at the last one, updates the estimates, and adds the
 force Jᵀz to the gradient. After the optimizer's step it corrects the point by a Newton step. After
-the first steps, a batch takes two forward passes and at most two backward passes, however many
-outputs there are. One copy of the parameters is stored. This works around any optimizer.
+the first steps, a constraint takes two forward passes and at most two backward passes, however many
+outputs it has, unless ``_pool.py`` finds one batch too small. One copy of the parameters is stored.
+This works around any optimizer.
 """
 
 from __future__ import annotations

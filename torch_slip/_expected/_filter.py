@@ -2,7 +2,8 @@
 
 One batch says little about the mean, but much about what the last step did to it, because the
 batch's own sampling error cancels between the two points. So the estimate is moved along by the
-measured changes, and each batch's value only nudges it.
+measured changes, and each batch's value only nudges it. Where a step reads several batches, they
+count as one here.
 """
 
 from __future__ import annotations
@@ -128,7 +129,7 @@ class Filter(Vectors):
         self.change_noise, self.sway = factor**2 * self.change_noise, factor**2 * self.sway
         self.change_square, self.trend = factor**2 * self.change_square, factor * self.trend
 
-    def enlarge_batches(self, factor: float) -> None:
+    def resize_batches(self, factor: float) -> None:
         """Expect the batches from now on to be ``factor`` times as large as they were."""
         before, self.absence = self.presence, self.absence**factor
         share = self.presence / before / factor

@@ -54,7 +54,8 @@ class Pool:
         outputs = [average.evaluate(index).detach().clone() for index in range(count)]
         each = flat(torch.stack(outputs)).view(count, -1)
         seen = (~each.isnan()).to(each)
-        self.output, self.means = outputs[0], each.nanmean(0)
+        self.output = outputs[0]
+        self.means = each.nanmean(0).masked_fill(each.isinf().any(0), torch.inf)  # Not inf − inf.
         self._shares = seen / seen.sum(0).clamp_min(1)
 
     def gradient(self, weights: Tensor) -> Gradient:

@@ -68,7 +68,7 @@ class Tracker:
         self._batches = before = self._stored.get("batches", 1) if average.feed else 1
         if average.feed and self._steps > _FIRST_STEPS and self._steps % _RESIZE_PERIOD == 0:
             self._batches = resized(before, average, self._filter)
-            self._filter.enlarge_batches(self._batches / before)
+            self._filter.resize_batches(self._batches / before)
         self._memory["batches"] = self._batches
         average.fetch(self._batches)
 
@@ -217,11 +217,12 @@ class Tracker:
         inside = (slack > 0.5 * average.sigmas * error) & is_known & (known.count > 0)
         self._watch.look_at_estimate(slack, error, inside, self._rate > self._last.peak_rate)
         self.complaints = self._watch.complaints(average, known, self._margin)
+        is_stale = bool(average.feed and average.feed.has_run_out)
         return {
             "estimate": estimate,
             "error": error,
             "margin": self._margin,
-            "inside": (inside & (not is_disturbed)).to(error),
+            "inside": (inside & (not (is_disturbed or is_stale))).to(error),
             "others": others,
             "told": bool(is_told or is_disturbed),
         }

@@ -5,9 +5,10 @@ from __future__ import annotations
 import copy
 import inspect
 import math
+from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from itertools import islice
+from itertools import cycle, islice
 from operator import length_hint
 from typing import Any
 
@@ -19,6 +20,12 @@ from .._torch import forget_workers
 from .._warn import warn
 from ..errors import ConstraintError, StallWarning
 from ._draws import seeded
+
+_KEPT, _KEPT_BYTES = 4096, 2**26
+"""Once a step has read several batches of a stream, its last ones are kept, within these limits.
+
+A generator that was made with one batch for each step can then serve for the whole run.
+"""
 
 
 def require_batches(batches: Any, owner: str) -> None:
@@ -37,6 +44,15 @@ def length(batches: Iterable[Any]) -> float:
         return len(batches)  # type: ignore[arg-type]
     except (TypeError, NotImplementedError):
         return math.inf
+
+
+def _bytes(batch: Any) -> int:
+    """The size of the tensors and arrays in ``batch``. A sparse tensor counts as a dense one."""
+    if isinstance(batch, Mapping | list | tuple):
+        return sum(map(_bytes, batch.values() if isinstance(batch, Mapping) else batch))
+    if isinstance(batch, Tensor):
+        return batch.numel() * batch.element_size()
+    return getattr(batch, "nbytes", 0)
 
 
 class Passes:
@@ -94,7 +110,11 @@ class Feed:
     Attributes:
         epoch: How many passes have ended.
         position: How many batches of the present pass lie before the last one handed out.
+        has_run_out: Whether a stream has ended, and its last batches are being used again.
     """
+
+    has_run_out = False
+    _kept: deque[Any] | None = None
 
     def __init__(self, batches: Iterable[Any]) -> None:
         self.batches, self.seed = batches, torch.initial_seed() % 2**31
@@ -102,8 +122,6 @@ class Feed:
         self._passes: Passes | None = None
         self._pass: Iterator[Any] | None = None
         self._held: list[Any] = []
-        self._reserve: list[Any] = []
-        self._has_run_out = False
 
     def current(self, label: str, index: int = 0) -> Any:
         """The batch with that ``index`` among those since the last ``advance``."""
@@ -112,39 +130,39 @@ class Feed:
             if not self._load():
                 self.epoch, self.position, self._pass = self.epoch + 1, 0, None
                 if not self._load():
-                    self._held.append(self._old_batch(label))
+                    self._pass = self._old_batches(label)
+                    self._load()
         return self._held[index]
 
     def advance(self) -> None:
-        if len(self._held) > 1 and not self._has_run_out:
-            self._reserve = self._held
+        if self._kept is None and len(self._held) > 1 and math.isinf(self.most_in_a_step()):
+            self._kept = deque(maxlen=min(_KEPT_BYTES // (_bytes(self._held[0]) + 1) + 1, _KEPT))
+        if self._kept is not None and not self.has_run_out:
+            self._kept += self._held
         self.position, self._held = self.position + bool(self._held), []
 
-    def spare(self) -> float:
-        """How many batches one step may take: half a pass, so that the next step gets others.
+    def most_in_a_step(self) -> float:
+        """Half a pass, so that the next step gets other batches."""
+        if not isinstance(self.batches, Iterator):
+            return length(self.batches) / 2
+        is_known_to_end = length_hint(self.batches) > 0  # It may have just one for each step.
+        return 1 if is_known_to_end else math.inf
 
-        An iterator that is known to end may hold just one for each step.
-        """
-        if isinstance(self.batches, Iterator):
-            return 1 if length_hint(self.batches) else math.inf
-        return length(self.batches) / 2
-
-    def _old_batch(self, label: str) -> Any:
-        """One to use again. A generator made for one batch a step must last for the whole run."""
-        self._reserve = self._reserve or list(self._held)
+    def _old_batches(self, label: str) -> Iterator[Any]:
+        """What stands in for a stream that steps of several batches have used up early."""
+        old = [*(self._kept or ()), *self._held]
         remedy = "Pass something that can be started again, such as a list or a DataLoader."
-        if not self._reserve:
+        if not old:
             raise ConstraintError(
                 f"The batches of {label} are empty, or are an iterator that has run out. {remedy}"
             )
-        if not self._has_run_out:
-            self._has_run_out = True
-            warn(
-                f"The batches of {label} have run out, after steps that needed several each. The "
-                f"last ones are used again, so the bound may not hold. {remedy}",
-                StallWarning,
-            )
-        return self._reserve[len(self._held) % len(self._reserve)]
+        self.has_run_out = True
+        warn(
+            f"The batches of {label} have run out, after steps that needed several each. The last "
+            f"{len(old)} are used again, so the bound may hold on those alone. {remedy}",
+            StallWarning,
+        )
+        return cycle(old)
 
     def seek(self, seed: int, epoch: int, position: int) -> None:
         """Go to where a checkpoint was."""
@@ -172,4 +190,4 @@ class Feed:
         return seeded(hash((self.seed, self.epoch, position + 1)))
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_passes": None, "_pass": None, "_held": [], "_reserve": []}
+        return vars(self) | {"_passes": None, "_pass": None, "_held": [], "_kept": None}

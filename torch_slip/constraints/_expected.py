@@ -189,7 +189,7 @@ class Average(Block):
 
     def most_batches(self, limit: int) -> float:
         """How many batches, up to ``limit``, every rank can spare for one step."""
-        own = min(self.feed.spare(), limit) if self.feed else 1
+        own = min(self.feed.most_in_a_step(), limit) if self.feed else 1
         return -self._ranks.worst([-own])[0]
 
     def fetch(self, count: int = 1) -> None:
