@@ -148,7 +148,10 @@ class Multipliers:
         squares = self._force_squares(self._z)
         sharing = float(squares.sum() / (squares.norm() + TINY))  # The root of their number.
         excess = (squares * (sharing / 2 / self._allowed**2)).clamp_min(1)
-        depth = margin.minimum(_MAX_DEPTH * (self._upper - self._lower)) / excess
+        # So does one whose margin does not fit, as far as other forces match its pull to the middle.
+        deepest = _MAX_DEPTH * (self._upper - self._lower)
+        excess = excess * (1 + squares.minimum(squares.sum() - squares) * (margin > deepest))
+        depth = margin.minimum(deepest) / excess
         trend = known.steady_trend
         above = trend.add(known.mean - self._upper + depth, alpha=_APPROACH)
         below = trend.add(known.mean - self._lower - depth, alpha=_APPROACH)
