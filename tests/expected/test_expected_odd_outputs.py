@@ -170,7 +170,6 @@ def test_a_count_that_jumps_is_not_taken_for_noise():
     assert w > 0 and optimizer.info.expected[0].estimate == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.filterwarnings("ignore:Output 0 .* has lacked its margin")
 def test_a_margin_that_does_not_fit_pushes_no_other_output_out():
     """The noisy output is safest at a sum of 0.5, but the exact one needs a sum of about 0.7."""
     plane, noise = Plane(start=0.22), torch.tensor(4.0)
@@ -184,6 +183,7 @@ def test_a_margin_that_does_not_fit_pushes_no_other_output_out():
 
     lower, upper = torch.tensor([0.0, 0.825]), torch.tensor([1.0, 9.0])
     limit = Expected(lambda: torch.stack([plane.w.sum() + noise, exact()]), lower, upper)
-    inside = train(plane, adam(plane, limit, lr=0.02), 400, watch)
+    with pytest.warns(StallWarning, match="Output 0 .* the batch is too small"):
+        inside = train(plane, adam(plane, limit, lr=0.02), 400, watch)
     assert share(inside[100:]) >= 0.95 and inside[-1]
     assert plane.loss() < 1.02 * (4 - 0.7) ** 2 / 8  # The least loss at that sum.

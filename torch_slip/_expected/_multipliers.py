@@ -148,7 +148,7 @@ class Multipliers:
         squares = self._force_squares(self._z)
         sharing = float(squares.sum() / (squares.norm() + TINY))  # The root of their number.
         excess = (squares * (sharing / 2 / self._allowed**2)).clamp_min(1)
-        # So does one whose margin does not fit, as far as other forces match its pull to the middle.
+        # So does one whose margin does not fit, as far as other forces match its own.
         deepest = _MAX_DEPTH * (self._upper - self._lower)
         excess = excess * (1 + squares.minimum(squares.sum() - squares) * (margin > deepest))
         depth = margin.minimum(deepest) / excess
